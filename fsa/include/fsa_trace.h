@@ -9,7 +9,11 @@
 #include <stddef.h>
 #include <stdint.h>
 
+// Records are padded to keep this, so that a limit in words bounds the instructions.
+#define FSA_MOST_INSTRUCTIONS_PER_WORD 8
+
 // Consumes `count` words, always whole records, and returns the number of instructions in them.
+// It may borrow the word after them.
 typedef uint64_t (*fsa_consumer)(void *context, const uint64_t *words, size_t count);
 
 #endif

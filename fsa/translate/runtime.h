@@ -75,8 +75,6 @@ void fsa_finish_syscall(void);
 #define FSA_XSAVE (FSA_CONTEXT + 0x400)
 #define FSA_TRACE_END 0x70000
 #define FSA_TRACE_WORDS 4096
-// Records are padded to keep this, so that a limit in words bounds the instructions.
-#define FSA_MOST_INSTRUCTIONS_PER_WORD 8
 
 enum { RAX, RCX, R11 = 11, RIP = 16, RFLAGS, FS_BASE };
 

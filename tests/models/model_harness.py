@@ -14,9 +14,11 @@ from fsa.machine import load_machine
 from fsa.models.results import decode
 from fsa.models.sink import ModelSink
 from fsa.sampling.job import Job, Unit
+from fsa.translate.runtime import MOST_INSTRUCTIONS_PER_WORD
 from fsa.translate.trace import Access, TracedBlock
 
 CODE, DATA = 0x400000, 0x10000000
+SPARE = 0  # the word after a trace, which the model borrows
 EVERYTHING = [(0, 1 << 47)]
 _CONSUMER = ctypes.CFUNCTYPE(ctypes.c_uint64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t)
 
@@ -70,11 +72,12 @@ class Trace:
         block = self._known.get((text, at))
         if block is None:
             codes = assemble(text)
-            block = TracedBlock(len(self.blocks), at, codes, 1 + len(words), accesses or _accesses(codes))
+            length = max(1 + len(words), -(-len(codes) // MOST_INSTRUCTIONS_PER_WORD))
+            block = TracedBlock(len(self.blocks), at, codes, length, accesses or _accesses(codes))
             assert accesses or len(block.accesses) == len(words)
             self.blocks.append(block)
             self._known[text, at] = block
-        self.records.append((block.id, *words))
+        self.records.append((block.id, *words, *[0] * (block.words - 1 - len(words))))
         self.instructions += len(block.instructions)
         return at + sum(map(len, block.instructions))
 
@@ -93,8 +96,9 @@ class Trace:
         function, context = sink.consumer
         records, total = self.records[first:end], 0
         for start in range(0, len(records), chunk):
-            words = array("Q", [word for record in records[start : start + chunk] for word in record])
-            total += _CONSUMER(function)(context, *words.buffer_info())
+            words = array("Q", [word for record in records[start : start + chunk] for word in record] + [SPARE])
+            total += _CONSUMER(function)(context, words.buffer_info()[0], len(words) - 1)
+            assert words[-1] == SPARE
         return total
 
     def result(self, sink, job, touched=EVERYTHING, chunk=500):

@@ -6,7 +6,7 @@
 namespace x86 {
 
 enum Gpr : u8 { RAX, RCX, RDX, RBX, RSP, RBP, RSI, RDI, R8, R9, R10, R11, R12, R13, R14, R15, NO_INDEX = RSP };
-enum Condition : u8 { BELOW = 2, NOT_BELOW, EQUAL, NOT_EQUAL, NOT_LESS = 13 };
+enum Condition : u8 { BELOW = 2, NOT_BELOW, EQUAL, NOT_EQUAL, SIGN = 8 };
 enum Arithmetic : u8 { ADD, OR, AND = 4, SUB, XOR, CMP };
 enum Width : bool { DWORD, QWORD };
 
@@ -26,11 +26,14 @@ public:
     void load(Width width, Gpr to, Memory from) { encode(width, 0x8B, to, from); }
     void load_byte(Gpr to, Memory from) { encode(DWORD, 0x0FB6, to, from); }
     void load_word(Gpr to, Memory from) { encode(DWORD, 0x0FB7, to, from); }
+    void load_signed_word(Gpr to, Memory from) { encode(DWORD, 0x0FBF, to, from); }
+    void load_al(Memory from) { encode(DWORD, 0x8A, RAX, from); }
     void store(Width width, Memory to, Gpr from) { encode(width, 0x89, from, to); }
-    void store_al(Memory to) { encode(DWORD, 0x88, RAX, to); }
-    void store_byte(Memory to, u8 value) { encode(DWORD, 0xC6, 0, to), put(value); }
+    void store_byte(Memory to, Gpr from) { encode(DWORD, 0x88, from, to); }  // of RAX to RBX
+    void set_true(Memory to) { encode(DWORD, 0xC6, 0, to), put(true); }
     void lea(Width width, Gpr to, Memory from) { encode(width, 0x8D, to, from); }
     void move(Gpr to, Gpr from) { encode(QWORD, 0x8B, to, from); }
+    void move_if(Condition condition, Gpr to, Gpr from) { encode(DWORD, 0x0F40 | condition, to, from); }
 
     void move_value(Gpr to, u64 value) {
         prefix(Width(value >> 32 != 0), 0, 0, to);
@@ -48,12 +51,10 @@ public:
     }
 
     void increment(Gpr to) { encode(DWORD, 0xFF, 0, to); }
-    void test_al(u8 bits) { put(u8(0xA8)), put(bits); }
+    template <class Operand> void test(Gpr left, Operand right) { encode(DWORD, 0x85, left, right); }
 
-    // bextr, of 32 bits. `to` and `from` are among the eight old registers.
-    void extract_bits(Gpr to, Gpr from, Gpr control) {
-        put(u32(0xF700E2C4 | (~control & 15) << 19)), put(u8(0xC0 | to << 3 | from));
-    }
+    void extract_bits(Gpr to, Gpr from, Gpr field) { encode_bmi(0xF780, to, field, from); }  // bextr
+    void gather_bits(Gpr to, Gpr from, Gpr mask) { encode_bmi(0xF582, to, from, mask); }     // pext
 
     // Each returns the end of its displacement, for `retarget`.
     u8 *jump_if(Condition condition, const u8 *target) {
@@ -84,6 +85,12 @@ private:
         if (u8 rex = width << 3 | reg >> 3 << 2 | index >> 3 << 1 | base >> 3) put(u8(0x40 | rex));
     }
 
+    void encode_bmi(u16 code, Gpr reg, Gpr second, Gpr operand) {
+        put(u16(0xE2C4 ^ (reg >> 3 << 15 | operand >> 3 << 13)));
+        put(u16(code | (~second & 15) << 3));
+        put(u8(0xC0 | (reg & 7) << 3 | (operand & 7)));
+    }
+
     void opcode(u32 code) { code >> 8 ? put(u16(code << 8 | code >> 8)) : put(u8(code)); }
 
     void encode(Width width, u32 code, u8 reg, Gpr operand) {
@@ -94,12 +101,13 @@ private:
 
     void encode(Width width, u32 code, u8 reg, Memory operand) {
         bool is_near = operand.displacement == int8_t(operand.displacement);
+        bool is_bare = !operand.displacement && (operand.base & 7) != RBP;
         bool has_sib = operand.index != NO_INDEX || (operand.base & 7) == RSP;
         prefix(width, reg, operand.index, operand.base);
         opcode(code);
-        put(u8((is_near ? 0x40 : 0x80) | (reg & 7) << 3 | (has_sib ? RSP : operand.base & 7)));
+        put(u8((is_bare ? 0 : is_near ? 0x40 : 0x80) | (reg & 7) << 3 | (has_sib ? RSP : operand.base & 7)));
         if (has_sib) put(u8(log2_floor(operand.scale) << 6 | (operand.index & 7) << 3 | (operand.base & 7)));
-        is_near ? put(u8(operand.displacement)) : put(operand.displacement);
+        if (!is_bare) is_near ? put(u8(operand.displacement)) : put(operand.displacement);
     }
 };
 

@@ -106,9 +106,11 @@ private:
 // Things that a job makes for each block that it meets. Its size follows those, not the whole program's blocks.
 template <class T> class ById {
 public:
+    using Id = decltype(T::id);
+
     explicit ById(Arena &arena_) : arena(arena_), slots(arena.array<T *>(mask + 1)) {}
 
-    template <class Make> ALWAYS_INLINE T &get(u32 id, Make make) {
+    template <class Make> ALWAYS_INLINE T &get(Id id, Make make) {
         T *item = *slot_of(id);
         return LIKELY(item) ? *item : add(make());
     }
@@ -116,14 +118,16 @@ public:
     // What `get` would most likely return, for prefetching.
     ALWAYS_INLINE const T *guess(u32 id) const { return slots[id & mask]; }
 
+    void clear() { std::fill_n(slots, mask + 1, nullptr), count = 0; }
+
     template <class Visit> void for_each(Visit visit) {
         for (u32 index = 0; index <= mask; index++)
             if (slots[index]) visit(*slots[index]);
     }
 
 private:
-    ALWAYS_INLINE T **slot_of(u32 id) const {
-        for (u32 index = id;; index += scramble(id) | 1)
+    ALWAYS_INLINE T **slot_of(Id id) const {
+        for (u32 index = u32(id);; index += scramble(u32(id)) | 1)
             if (T **slot = slots + (index & mask); !*slot || LIKELY((*slot)->id == id)) return slot;
     }
 

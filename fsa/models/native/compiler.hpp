@@ -10,33 +10,31 @@
 
 class Compiler {
 public:
-    static constexpr size_t HOT_BYTES = 1 << 20, COLD_BYTES = 2 << 20;
-    // Compiled code checks no count. Its blocks have so few instructions that a limit in words serves as one.
-    static constexpr u32 MOST_INSTRUCTIONS = 512, MOST_INSTRUCTIONS_PER_WORD = 8;
+    static constexpr size_t HOT_BYTES = 24 << 20, COLD_BYTES = 14 << 20;
 
-    Compiler(u8 *memory_, const Surroundings &world) : memory(memory_), out{world}, branches(out) { restart(); }
+    Compiler(Arena &arena, u8 *memory_, const Surroundings &world) : memory(memory_), out(arena, world), branches(out) {
+        restart();
+    }
 
-    // The caller must forget all routes' code.
+    // The caller must forget all routes' code, and detach all stamps.
     void restart() {
         out.start(memory, memory + HOT_BYTES);
         branches.start();
     }
 
-    static bool can_compile(const Route &to) {
-        return to.probe_count <= LARGEST && to.end() - to.address <= LARGEST * 16 &&
-               to.instructions <= least(MOST_INSTRUCTIONS, to.words * MOST_INSTRUCTIONS_PER_WORD);
-    }
+    static bool can_compile(const Route &to) { return to.probe_count <= LARGEST && to.end() - to.address <= LARGEST * 16; }
+
     bool is_full() const {
-        return out.hot.here + RESERVE > memory + HOT_BYTES || out.cold.here + RESERVE > memory + HOT_BYTES + COLD_BYTES;
+        return out.hot.here + RESERVE > memory + HOT_BYTES || out.cold.here + RESERVE > memory + HOT_BYTES + COLD_BYTES ||
+               out.stamp_count + 8 * LARGEST > Surroundings::STAMPS;
     }
 
-    // Runs steps out of `route` until one is missing or `end` or `left` is near, and returns the last route done.
-    ALWAYS_INLINE Route *run(Route &route, const u64 *&record, const u64 *end, u64 &left) const {
-        if (UNLIKELY(left <= MOST_INSTRUCTIONS)) return &route;
-        int64_t words = least(end - record, (left - MOST_INSTRUCTIONS) / MOST_INSTRUCTIONS_PER_WORD);
-        Place place = {record + words, -8 * words, left};
+    // Runs steps out of `route` until one is missing, and returns the last route done. A word that is no block's id
+    // must end the trace.
+    ALWAYS_INLINE Route *run(Route &route, const u64 *&record, u64 &position) const {
+        Place place = {record, position};
         Route *last = out.enter(memory + route.code, &place);
-        record = place.end + (place.offset >> 3), left = place.left;
+        record = place.record, position = place.position;
         return last;
     }
 
@@ -46,19 +44,24 @@ public:
         if (!from.code) open_chain(from);
         u8 *guard = memory + from.last_guard;
         const u8 *give_up = guard + *reinterpret_cast<int32_t *>(guard - 4);
-        // A chain that was opened just now needs no jump to its first step.
-        if (guard == hot.here && from.code + JUMP_BYTES == from.last_guard) hot.here -= JUMP_BYTES;
-        else Assembler::retarget(guard, hot.here);
+        if (from.code + JUMP_BYTES != from.last_guard) {
+            Assembler::retarget(guard, hot.here);
+        } else if (guard == hot.here) {
+            hot.here -= JUMP_BYTES;  // a chain that was opened just now needs no jump to its first step
+        } else {
+            Assembler::retarget(guard, hot.here);
+            from.code = hot.here - memory;
+        }
         hot.compute_value(CMP, DWORD, out.record(0), to.id);
         from.last_guard = hot.jump_if(NOT_EQUAL, give_up) - memory;
-        hot.compute_value(SUB, QWORD, LEFT, to.instructions);
+        hot.compute_value(ADD, QWORD, POSITION, to.instructions);
 
+        out.start_step();
         branches.emit(from, to);
         AccessEmitter(out, to, code.accesses + code.blocks[to.id].first_access)
             .emit(to.probes(), to.probes() + to.probe_count);
 
-        hot.compute_value(ADD, QWORD, OFFSET, to.words * 8);
-        hot.jump_if(NOT_LESS, emit_leaving(to));
+        hot.compute_value(ADD, QWORD, RECORD, to.words * 8);
         if (to.code) hot.jump(memory + to.code);
         else open_chain(to);
     }
@@ -66,16 +69,11 @@ public:
 private:
     static constexpr u32 LARGEST = 128, RESERVE = 512 * LARGEST, JUMP_BYTES = 5;
 
-    const u8 *emit_leaving(const Route &route) {
-        const u8 *start = out.cold.here;
-        out.cold.move_value(x86::RAX, u64(&route));
-        out.cold.jump(out.leave);
-        return start;
-    }
-
     void open_chain(Route &route) {
         route.code = out.hot.here - memory;
-        route.last_guard = out.hot.jump(emit_leaving(route)) - memory;
+        route.last_guard = out.hot.jump(out.cold.here) - memory;
+        out.cold.move_value(x86::RAX, u64(&route));
+        out.cold.jump(out.leave);
     }
 
     u8 *const memory;

@@ -15,15 +15,14 @@ public:
         fetch_wrong_path = slowly;
         if (world.wrong_path_lines != 1) return;
         fetch_wrong_path = hot.here;
-        hot.move_value(RDX, out.bits(world.l1i));
-        hot.extract_bits(RAX, RSI, RDX);
-        hot.load_word(RAX, out.at(world.l1i.hints, RAX, 2));
+        hot.extract_bits(RAX, RSI, LINE_BITS);
+        hot.load_word(RAX, out.at(&world.l1i->hint(0), RAX, 2));
         hot.move(RDX, RSI);
-        hot.compute(XOR, QWORD, RDX, out.at(world.l1i.ways, RAX, 8));
-        hot.compute_value(CMP, QWORD, RDX, world.l1i.span);
+        hot.compute(XOR, QWORD, RDX, out.at(world.l1i, RAX, 8));
+        hot.compute_value(CMP, QWORD, RDX, world.line_size);
         hot.jump_if(NOT_BELOW, slowly);
-        out.tick();
-        out.stamp(world.l1i, RAX);
+        hot.increment(NOW);
+        out.stamp(out.at(&world.l1i->at(0)->rank, RAX, 8));
         hot.ret();
     }
 
@@ -33,6 +32,9 @@ public:
     }
 
 private:
+    Stamp *line_stamp(u64 address) { return out.stamp_of(CODE_LINES, address & -world.line_size); }
+    Stamp *target_stamp(u64 pc, u64 target) { return out.stamp_of(TARGETS, pc, target); }
+
     void emit_branch(const Route &from, u64 target) {
         BranchKind kind = from.branch;
         bool pushes = kind == CALL || kind == INDIRECT_CALL, taken = kind != CONDITIONAL || target != from.end();
@@ -42,8 +44,8 @@ private:
         if (kind == RETURN) return emit_pop(target);
         if (pushes) emit_push(from.end());
         if (kind >= INDIRECT_JUMP) return emit_indirect(from.branch_pc, target);
-        if (taken) out.use_known(world.btb, btb_key(from.branch_pc), Surroundings::USE_BTB, from.branch_pc, target);
-        if (kind == CONDITIONAL) emit_tournament(from, taken);
+        if (kind == CONDITIONAL) emit_tournament(from.branch_pc, taken), emit_recovery(from, taken);
+        if (taken) out.use(TARGETS, target_stamp(from.branch_pc, target), Surroundings::USE_BTB, from.branch_pc, target);
     }
 
     void move_top(int32_t step) {
@@ -67,19 +69,24 @@ private:
         recover_if_unequal();
     }
 
+    // Its stamp stands for any target, and the word after that holds the number of its way.
     void emit_indirect(u64 pc, u64 target) {
-        out.look_up_known(world.btb, btb_key(pc), RAX);
-        out.call(cold, Surroundings::TAKE_INDIRECT, pc, target);
+        const Stamp *own = out.stamp_of(TARGETS, pc, 0, 2);
+        out.tick_for(TARGETS);
+        out.check(out.at(own));
+        out.call(cold, Surroundings::TAKE_INDIRECT, pc, target, own);
         u8 *done = cold.jump(cold.here);
-        out.tick();
-        out.stamp(world.btb, RAX);
-        Memory remembered = out.at(world.btb_targets, RAX, 4);
+        out.stamp(out.at(own));
+        hot.load(DWORD, RAX, out.at(own + 1));
+        Memory remembered = out.at(world.btb_targets, RAX, 8);
         hot.load(QWORD, RSI, remembered);
         hot.move_value(RDX, target);
         hot.store(QWORD, remembered, RDX);
         hot.compute(CMP, QWORD, RSI, RDX);
         recover_if_unequal();
         Assembler::retarget(done, hot.here);
+        // The slow way may have fetched a wrong path.
+        out.spend_tick(CODE_LINES);
     }
 
     // The wrong path's address is in RSI.
@@ -89,79 +96,87 @@ private:
         cold.jump(hot.here);
     }
 
-    // Tournament::resolve. The chooser matters only where one of the two predictors is wrong.
-    void emit_tournament(const Route &route, bool taken) {
+    // Tournament::resolve, by its tables. Leaves EAX negative if the prediction was wrong.
+    void emit_tournament(u64 pc, bool taken) {
         const TournamentView &view = world.tournament;
-        auto move_counter = [&](const Counter *counters, Gpr before) {
-            hot.load_byte(before, out.at(counters, RSI));
-            hot.load_byte(RAX, out.at(view.tables->moves[taken], before));
-            hot.store_al(out.at(counters, RSI));
+        auto move_counter = [&](const Counter *counters, const u16 *moves, Gpr result) {
+            hot.load_byte(result, out.at(counters, RSI));
+            hot.load_word(result, out.at(moves, result, 2));
+            hot.store_byte(out.at(counters, RSI), result);
         };
-        Memory local_history = out.at(view.histories + (route.branch_pc & view.branch_mask));
+        Memory local_history = out.at(view.histories + (pc & view.branch_mask));
         hot.load(QWORD, RSI, local_history);
         hot.lea(QWORD, RAX, {RSI, taken, RSI});
-        hot.compute(AND, QWORD, RAX, out.at(view.kept));
+        hot.compute_value(AND, QWORD, RAX, view.kept);
         hot.store(QWORD, local_history, RAX);
-        hot.compute_value(XOR, DWORD, RSI, route.branch_pc & view.local_mask);
-        move_counter(view.local, RDX);
+        hot.compute_value(XOR, DWORD, RSI, pc & view.local_mask);
+        move_counter(view.local, view.tables->local_moves[taken], RAX);
 
-        hot.move(RSI, HISTORY);
-        hot.compute(ADD, DWORD, HISTORY, HISTORY);
-        if (taken) hot.increment(HISTORY);
-        hot.compute_value(AND, DWORD, RSI, view.history_mask & view.global_mask);
-        hot.compute_value(XOR, DWORD, RSI, route.branch_pc & view.global_mask);
-        move_counter(view.global, RCX);
+        hot.extract_bits(RSI, HISTORY, HISTORY_BITS);
+        hot.lea(DWORD, HISTORY, {HISTORY, taken, HISTORY});
+        hot.compute_value(XOR, DWORD, RSI, pc & view.global_mask);
+        move_counter(view.global, view.tables->global_moves[taken], RCX);
 
-        // The host could not predict the test that skips the chooser, unless the branch keeps to one way.
-        if (u64 history = view.histories[route.branch_pc & view.branch_mask];
-            ((history * 2 + taken) & *view.kept) == history) {
-            hot.move(RAX, RDX);
-            hot.compute(taken ? AND : OR, DWORD, RAX, RCX);
-            hot.test_al(Counter::HIGH);
-            hot.jump_if(taken ? EQUAL : NOT_EQUAL, cold.here);
-            emit_chooser(cold, route.branch_pc, taken);
-            cold.jump_if(BELOW, hot.here);
-        } else {
-            emit_chooser(hot, route.branch_pc, taken);
-            hot.jump_if(NOT_BELOW, cold.here);
-        }
-        cold.move_value(RSI, taken ? route.end() : route.branch_pc);
-        cold.call(taken ? fetch_wrong_path : out.thunks[Surroundings::FETCH_LAST_TARGET]);
-        cold.jump(hot.here);
+        Memory choice = out.at(view.choices + (pc & view.global_mask));
+        hot.compute(OR, DWORD, RAX, RCX);
+        hot.load_al(choice);
+        hot.load_signed_word(RAX, out.at(view.tables->choices[taken], RAX, 2));
+        hot.store_byte(choice, RAX);
     }
 
-    // The local and the global counter, as they were, are in RDX and RCX. Ends BELOW if the prediction was right.
-    void emit_chooser(Assembler &code, u64 pc, bool taken) {
-        const TournamentView &view = world.tournament;
-        Memory choice = out.at(view.choices + (pc & view.global_mask));
-        code.compute_value(AND, DWORD, RDX, Counter::HIGH);
-        code.compute_value(AND, DWORD, RCX, Counter::HIGH);
-        code.lea(DWORD, RCX, {RCX, 0, RDX, 2});
-        code.load_byte(RAX, choice);
-        code.lea(DWORD, RAX, {RCX, 0, RAX, 8});
-        code.load_word(RAX, out.at(view.tables->choices[taken], RAX));
-        code.store_al(choice);
-        code.compute_value(CMP, DWORD, RAX, TournamentTables::WRONG);
+    // The wrong path is nearly always one known line that is present. The host mispredicts most of the guest's
+    // mispredictions, so a branch that has many stamps that line with a conditional move.
+    void emit_recovery(const Route &from, bool taken) {
+        if (!world.wrong_path_lines) return;
+        u64 astray = taken ? from.end() : from.exits[true]->address;
+        const Stamp *line = line_stamp(astray), *target = taken ? nullptr : target_stamp(from.branch_pc, astray);
+        const u8 *slowly = cold.here;
+        if (taken) out.call(cold, Surroundings::FETCH_FALL_THROUGH, astray, line);
+        else out.call(cold, Surroundings::FETCH_LAST_TARGET, from.branch_pc, astray, line, target);
+        u8 *done = cold.jump(cold.here);
+
+        bool is_known = astray && world.wrong_path_lines == 1;
+        if (is_known && from.mistakes[taken] >= MANY_MISTAKES) {
+            out.tick_for(CODE_LINES);
+            stamp_if_wrong(hot, line, target, slowly);
+        } else {
+            hot.test(RAX, RAX);
+            hot.jump_if(SIGN, is_known ? cold.here : slowly);
+            if (is_known) cold.increment(NOW), stamp_if_wrong(cold, line, target, slowly), cold.jump(hot.here);
+        }
+        Assembler::retarget(done, hot.here);
+    }
+
+    void stamp_if_wrong(Assembler &code, const Stamp *line, const Stamp *target, const u8 *slowly) {
+        code.load(DWORD, RDX, out.at(line));
+        code.test(RAX, RDX);
+        code.jump_if(SIGN, slowly);
+        if (target) code.test(RAX, out.at(target)), code.jump_if(SIGN, slowly);
+        code.test(RAX, RAX);
+        code.move_if(SIGN, RDX, NOW);
+        code.store(DWORD, out.at(line), RDX);
     }
 
     void emit_fetch(const Route &from, const Route &to) {
-        u64 in_line = world.l1i.span - 1, previous = from.end() - 1;
+        u64 in_line = world.line_size - 1, previous = from.end() - 1;
         u64 address = to.address == from.end() ? (to.address + in_line) & ~in_line : to.address;
         for (; address < to.end(); previous = address, address = (address | in_line) + 1) {
+            const Stamp *line = line_stamp(address), *page = out.stamp_of(CODE_PAGES, address & -world.page_size);
             // The page of the last fetch is the ITLB's newest already.
-            bool is_new_page = (address ^ previous) >= world.itlb.span;
-            out.look_up_known(world.l1i, address, RAX);
-            if (is_new_page) out.look_up_known(world.itlb, address, RCX);
-            out.tick();
-            out.stamp(world.l1i, RAX);
-            if (is_new_page) out.stamp(world.itlb, RCX);
-            out.call(cold, Surroundings::FETCH_LINE, address);
+            bool is_new_page = (address ^ previous) >= world.page_size;
+            out.tick_for(CODE_LINES);
+            out.check(out.at(line));
+            if (is_new_page) out.check(out.at(page)), out.stamp(out.at(page));
+            out.stamp(out.at(line));
+            out.call(cold, Surroundings::FETCH_LINE, address, line, page);
             cold.jump(hot.here);
         }
-        if (u64 span = world.uop_cache.span)
+        if (u64 span = world.window_size)
             for (u64 window = to.address & -span; window < to.end(); window += span)
-                out.use_known(world.uop_cache, window, Surroundings::USE_UOP_CACHE, window);
+                out.use(WINDOWS, out.stamp_of(WINDOWS, window), Surroundings::USE_UOP_CACHE, window);
     }
+
+    static constexpr u32 MANY_MISTAKES = 4;
 
     Emitter &out;
     Assembler &hot, &cold;

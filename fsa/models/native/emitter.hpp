@@ -1,20 +1,25 @@
-// What all compiled warming code shares: its registers, its ways in and out, and its look-ups.
+// What all compiled warming code shares: its registers, its ways in and out, and its stamps.
 #pragma once
 
 #include "assembler.hpp"
+#include "hints.hpp"
 #include "routes.hpp"
 #include "targets.hpp"
 
-// What compiled code reads, writes and calls. Each function takes `state` first.
+// What compiled code reads, writes and calls. All of it is within reach of `state`, which each function takes first.
 struct Surroundings {
     const void *state;
     const Clock *clock;
-    HintsView l1i, l1d, itlb, dtlb, btb, uop_cache;
+    Stamp *stamps;  // STAMPS of them, for the compiler to hand out
+    LineHints *l1i, *l1d;
+    DataTlb *dtlb;
+    u64 line_size, page_size, window_size;  // the last is 0 without a µop cache
+    bool parts_neighbours;                  // successive lines of data are in different sets, and so are pages
     u32 wrong_path_lines;
     // A branch whose view is empty goes to RESOLVE.
     TournamentView tournament;
     ReturnStackView returns;
-    const u64 *btb_targets;  // by the BTB's hint, in halves of a word
+    const u64 *btb_targets;
 
     enum Function {
         ACCESS_PLAIN,
@@ -25,34 +30,45 @@ struct Surroundings {
         RESOLVE,
         TAKE_INDIRECT,
         FETCH_WRONG_PATH,
+        FETCH_FALL_THROUGH,
         FETCH_LAST_TARGET,
         COUNT
     };
     const void *functions[COUNT];
+
+    static constexpr u32 STAMPS = 1 << 18;
 };
 
 // The trace, as compiled code sees it.
 struct Place {
-    const u64 *end;
-    int64_t offset;  // of the next record from `end`, in bytes
-    u64 left;        // instructions, which it only counts down
+    const u64 *record;
+    u64 position;
 };
 
 namespace x86 {
 
-constexpr Gpr STATE = RBP, OFFSET = RBX, NOW = R12, HISTORY = R13, LEFT = R14, END = R15;
-// Constants that keep an access's code short. Calls overwrite them.
-constexpr Gpr LINES = RDI, PAGES = R9, LINE_BITS = R10, PAGE_BITS = R11;
+constexpr Gpr STATE = RBP, NOW = RBX, HISTORY = R13, POSITION = R14, RECORD = R15;
+// Constants that keep the code short. Calls overwrite them.
+constexpr Gpr LINES = RDI, PAGES = R9, LINE_BITS = R10, PAGE_BITS = R11, HISTORY_BITS = R12;
+constexpr Gpr ARGUMENTS[] = {RSI, RDX, RCX, R8};
+
+enum Array : u32 { CODE_LINES, CODE_PAGES, WINDOWS, TARGETS, DATA };
 
 struct Emitter {
+    Emitter(Arena &arena_, const Surroundings &world_) : world(world_), arena(arena_) {}
+
     const Surroundings world;
-    Assembler hot = {}, cold = {};
+    Assembler hot, cold;
     Route *(*enter)(const u8 *code, Place *place) = nullptr;
     const u8 *leave = nullptr, *thunks[Surroundings::COUNT] = {};
+    u32 stamp_count = 0;
 
     void start(u8 *hot_memory, u8 *cold_memory) {
         hot.here = hot_memory;
         cold.here = cold_memory;
+        stamp_count = 0;
+        if (names) names->clear();
+        else names = arena.make<Names>(arena);
         emit_entry_and_exit();
         for (u32 index = 0; index < Surroundings::COUNT; index++) thunks[index] = emit_thunk(world.functions[index]);
     }
@@ -61,13 +77,17 @@ struct Emitter {
         return {STATE, int32_t(int64_t(place) - int64_t(world.state)), index, scale};
     }
 
-    static Memory record(u32 slot) { return {END, int32_t(slot * 8), OFFSET}; }
-    static u32 bits(const HintsView &view) { return view.index_bits << 8 | view.grain; }
+    static Memory record(u32 slot) { return {RECORD, int32_t(slot * 8)}; }
 
-    void call(Assembler &code, Surroundings::Function function, u64 first, u64 second = 0) {
-        code.move_value(RSI, first);
-        code.move_value(RDX, second);
+    template <class... Arguments> void call(Assembler &code, Surroundings::Function function, Arguments... arguments) {
+        const Gpr *to = ARGUMENTS;
+        (pass(code, *to++, arguments), ...);
         code.call(thunks[function]);
+    }
+
+    void find_page_slot(Gpr to, Gpr address) {
+        if (has_gap(world.dtlb->slot_mask())) hot.gather_bits(to, address, PAGE_BITS);
+        else hot.extract_bits(to, address, PAGE_BITS);
     }
 
     // Overwrites RDX.
@@ -76,67 +96,103 @@ struct Emitter {
         else hot.move_value(RDX, value), hot.compute(CMP, QWORD, RDX, operand);
     }
 
-    // Leaves the hint in `way`, or goes to the cold code that is emitted next.
-    void look_up_known(const HintsView &view, u64 address, Gpr way) {
-        hot.load_word(way, at(view.hints + (address >> view.grain) % (1 << view.index_bits)));
-        compare(at(view.ways, way, 8), address & -view.span);
-        hot.jump_if(NOT_EQUAL, cold.here);
+    // The stamp of an entry whose address is static, or the first of `count`.
+    Stamp *stamp_of(Array array, u64 key, u64 detail = 0, u32 count = 1) {
+        Name name = {key, detail * 8 + array};
+        auto make = [&] {
+            Stamp *first = world.stamps + std::exchange(stamp_count, stamp_count + count);
+            return new (arena.uninitialised<Named>(1)) Named{name, new (first) Stamp};
+        };
+        return names->get(name, make).stamp;
     }
 
-    void tick() { hot.increment(NOW); }
-    void stamp(const HintsView &view, Gpr way) { hot.store(DWORD, at(&view.ways->rank, way, 8), NOW); }
+    // Ranks are compared only within an array, so several arrays can share a tick.
+    void start_step() { ticked_for = 0; }
+    void tick_for(Array array) {
+        if (!(ticked_for >> array & 1)) hot.increment(NOW), ticked_for = ~0;
+        spend_tick(array);
+    }
+    void spend_tick(Array array) { ticked_for &= ~(1 << array); }
 
-    void use_known(const HintsView &view, u64 key, Surroundings::Function slowly, u64 first, u64 second = 0) {
-        look_up_known(view, key, RAX);
-        tick();
-        stamp(view, RAX);
-        call(cold, slowly, first, second);
+    // Goes to the cold code that is emitted next, unless a stamp is attached.
+    void check(Memory stamp) {
+        hot.compute(CMP, DWORD, NOW, stamp);
+        hot.jump_if(BELOW, cold.here);
+    }
+    void stamp(Memory rank) { hot.store(DWORD, rank, NOW); }
+
+    // `slowly` does the same where the stamp is not attached, and attaches it.
+    template <class... Arguments>
+    void use(Array array, const Stamp *own, Surroundings::Function slowly, Arguments... arguments) {
+        tick_for(array);
+        check(at(own));
+        stamp(at(own));
+        call(cold, slowly, arguments..., own);
         cold.jump(hot.here);
     }
 
 private:
+    struct Name {
+        u64 key, detail;
+        explicit operator u32() const { return scramble(key + detail * 4099); }
+        bool operator==(const Name &other) const { return key == other.key && detail == other.detail; }
+    };
+
+    struct Named {
+        Name id;
+        Stamp *stamp;
+    };
+    using Names = ById<Named>;
+
+    static bool has_gap(u64 mask) { return mask & (mask + (mask & -mask)); }
+    static u32 field(u64 mask) { return __builtin_popcountll(mask) << 8 | log2_floor(mask & -mask); }
+
+    void pass(Assembler &code, Gpr to, u64 value) { code.move_value(to, value); }
+    void pass(Assembler &code, Gpr to, const Stamp *stamp) { code.lea(QWORD, to, at(stamp)); }
+
     void emit_entry_and_exit() {
-        constexpr Gpr SAVED[] = {STATE, OFFSET, NOW, HISTORY, LEFT, END};
+        constexpr Gpr SAVED[] = {STATE, NOW, HISTORY_BITS, HISTORY, POSITION, RECORD};
+        const TournamentView &tournament = world.tournament;
         enter = reinterpret_cast<decltype(enter)>(hot.here);
         for (Gpr saved : SAVED) hot.push(saved);
         hot.push(RSI);
         hot.move_value(STATE, u64(world.state));
-        hot.load(QWORD, OFFSET, {RSI, offsetof(Place, offset)});
-        hot.load(QWORD, END, {RSI, offsetof(Place, end)});
-        hot.load(QWORD, LEFT, {RSI, offsetof(Place, left)});
+        hot.load(QWORD, RECORD, {RSI, offsetof(Place, record)});
+        hot.load(QWORD, POSITION, {RSI, offsetof(Place, position)});
+        if (tournament.histories) {
+            hot.load(DWORD, HISTORY, at(tournament.history));
+            hot.move_value(HISTORY_BITS, field(tournament.history_mask & tournament.global_mask));
+        }
         hot.move(RAX, RDI);
         emit_loads();
         hot.jump(RAX);
 
         leave = hot.here;
         hot.pop(RSI);
-        hot.store(QWORD, {RSI, offsetof(Place, offset)}, OFFSET);
-        hot.store(QWORD, {RSI, offsetof(Place, left)}, LEFT);
-        emit_stores();
+        hot.store(QWORD, {RSI, offsetof(Place, record)}, RECORD);
+        hot.store(QWORD, {RSI, offsetof(Place, position)}, POSITION);
+        hot.store(DWORD, at(world.clock), NOW);
+        if (tournament.histories) {
+            hot.compute_value(AND, DWORD, HISTORY, tournament.history_mask);
+            hot.store(DWORD, at(tournament.history), HISTORY);
+        }
         for (size_t index = std::size(SAVED); index--;) hot.pop(SAVED[index]);
         hot.ret();
     }
 
     void emit_loads() {
         hot.load(DWORD, NOW, at(world.clock));
-        if (world.tournament.histories) hot.load(DWORD, HISTORY, at(world.tournament.history));
-        hot.lea(QWORD, LINES, at(world.l1d.ways));
-        hot.lea(QWORD, PAGES, at(world.dtlb.ways));
-        hot.move_value(LINE_BITS, bits(world.l1d));
-        hot.move_value(PAGE_BITS, bits(world.dtlb));
-    }
-
-    void emit_stores() {
-        hot.store(DWORD, at(world.clock), NOW);
-        if (!world.tournament.histories) return;
-        hot.compute_value(AND, DWORD, HISTORY, world.tournament.history_mask);
-        hot.store(DWORD, at(world.tournament.history), HISTORY);
+        hot.lea(QWORD, LINES, at(world.l1d));
+        hot.lea(QWORD, PAGES, at(&world.dtlb->slot(0)));
+        hot.move_value(LINE_BITS, LineHints::INDEX_BITS << 8 | LINE_GRAIN);
+        u64 mask = world.dtlb->slot_mask();
+        hot.move_value(PAGE_BITS, has_gap(mask) ? mask : field(mask));
     }
 
     const u8 *emit_thunk(const void *function) {
         const u8 *start = hot.here;
         hot.push(RAX);  // aligns the stack
-        emit_stores();
+        hot.store(DWORD, at(world.clock), NOW);
         hot.move(RDI, STATE);
         hot.move_value(RAX, u64(function));
         hot.call(RAX);
@@ -145,6 +201,10 @@ private:
         hot.ret();
         return start;
     }
+
+    Arena &arena;
+    Names *names = nullptr;
+    u32 ticked_for = 0;  // by array: whether it has yet to use the clock's value
 };
 
 }  // namespace x86

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "events.hpp"
+#include "hints.hpp"
 #include "prefetchers.hpp"
 #include "routes.hpp"
 
@@ -36,8 +37,8 @@ public:
           walk_cache(arena, lower_clock,
                      {config.paging.walk_cache_entries, u32(least(config.paging.walk_cache_entries, 4)),
                       page_shift + TABLE_SHIFT}),
-          tlbs{{arena, clock, {config.itlb.entries, config.itlb.ways, page_shift}},
-               {arena, clock, {config.dtlb.entries, config.dtlb.ways, page_shift}}} {
+          itlb(arena, clock, {config.itlb.entries, config.itlb.ways, page_shift}),
+          dtlb(arena, clock, {config.dtlb.entries, config.dtlb.ways, page_shift}) {
         for (u32 level = 0; level < memory; level++) {
             const cache_config &wanted = config.caches[level];
             Cache &cache = caches[level];
@@ -67,11 +68,17 @@ public:
 
     // Completes an access if it hits its page and one line, at a place there below `limit`. Else it does nothing.
     template <Level level> ALWAYS_INLINE bool quick_hit(u64 address, u64 limit, u64 writes, u32 &now) {
-        Way *line = hints[level][address], *page = tlbs[level].hints[address];
+        Way *line = hints[level][address];
         if (UNLIKELY((line->key ^ address) >= limit)) return false;
-        if (UNLIKELY(!covers(page, tlbs[level].tags.span, address))) return false;
-        line->rank = page->rank = ++now;
-        if (level == L1D) line->used[writes] = true;
+        if (level == L1I) {
+            if (UNLIKELY(!itlb.quick_hit(address, now))) return false;
+        } else {
+            Stamp &page = dtlb.slot(address).stamp;
+            if (UNLIKELY(!page.is_attached())) return false;
+            page.rank = ++now;
+            line->used[writes] = true;
+        }
+        line->rank = now;
         return true;
     }
 
@@ -80,22 +87,26 @@ public:
         Way *line = hints[L1I].at(route.new_line_hint);
         if (UNLIKELY(line->key != route.new_line)) return false;
         if (jumped) {
-            Way *head = hints[L1I].at(route.head_hint), *page = tlbs[L1I].hints.at(route.page_hint);
+            Way *head = hints[L1I].at(route.head_hint), *page = itlb.hints.at(route.page_hint);
             if (UNLIKELY(!covers(head, caches[L1I].tags.span, route.address))) return false;
-            if (UNLIKELY(!covers(page, tlbs[L1I].tags.span, route.address))) return false;
+            if (UNLIKELY(!covers(page, itlb.tags.span, route.address))) return false;
             head->rank = page->rank = ++now;
         }
         line->rank = ++now;
         return true;
     }
 
-    HintsView lines_view(Level level) const { return hints[level].view(caches[level].tags); }
-    HintsView pages_view(Level level) const { return tlbs[level].view(); }
+    LineHints &line_hints(Level level) { return hints[level]; }
+    Tags &tags(Level level) { return caches[level].tags; }
+
+    ALWAYS_INLINE void attach_code_line(u64 address, Stamp &stamp) {
+        if (Way *way = hints[L1I][address]; covers(way, tags(L1I).span, address)) tags(L1I).attach(way, stamp);
+    }
 
     void refresh_hints(Route &route) {
         route.new_line_hint = route.new_line >> ADDRESS_BITS ? 0 : hints[L1I].hint(route.new_line);
         route.head_hint = hints[L1I].hint(route.address);
-        route.page_hint = tlbs[L1I].hints.hint(route.address);
+        route.page_hint = itlb.hints.hint(route.address);
     }
 
     ALWAYS_INLINE bool quick_wrong_path(u64 address) {
@@ -106,7 +117,8 @@ public:
     // An access within one line.
     template <Level level>
     ALWAYS_INLINE void access(u64 address, u64 pc, fsa_access_kind kind, EventKind purpose = DEMAND) {
-        if (purpose == DEMAND && !tlbs[level].quick_hit(address, clock.now)) translate(level, address, pc);
+        if (purpose == DEMAND && !(level == L1I ? itlb.quick_hit(address, clock.now) : dtlb.quick_hit(address, clock.now)))
+            translate<level>(address, pc);
         Cache &cache = caches[level];
         if (Way *way = hints[level][address]; covers(way, cache.tags.span, address)) {
             way->rank = ++clock.now;
@@ -164,7 +176,7 @@ public:
     // `others` are the caller's arrays on the same clock.
     void renumber(std::initializer_list<Tags *> others) {
         if (clock.now >= Clock::RENUMBER_AT) {
-            for (Tags *tags : {&caches[L1I].tags, &caches[L1D].tags, &tlbs[L1I].tags, &tlbs[L1D].tags})
+            for (Tags *tags : {&caches[L1I].tags, &caches[L1D].tags, &itlb.tags, &dtlb.tags})
                 tags->renumber();
             for (Tags *tags : others) tags->renumber();
             clock = {};
@@ -328,8 +340,8 @@ private:
         if (below(level) < memory) train(below(level), source, request);
     }
 
-    NEVER_INLINE void translate(u32 level, u64 address, u64 pc) {
-        Tags::Use first = tlbs[level].use(address);
+    template <Level level> NEVER_INLINE void translate(u64 address, u64 pc) {
+        Tags::Use first = level == L1I ? itlb.use(address) : dtlb.use(address, hints[L1D]);
         if (!first.missed) return;
         Tags::Use second = stlb.exists() ? stlb.use(address) : Tags::Use{nullptr, true, false};
         u64 page = address >> page_shift;
@@ -394,6 +406,9 @@ private:
     Deferred deferred[MOST_DEFERRED];
     Tags stlb, walk_cache;
     Cache caches[MAX_CACHES] = {};
-    HintedTags<12> tlbs[2];
-    Hints<6> hints[2];
+    LineHints hints[2];
+
+public:
+    HintedTags<12> itlb;
+    DataTlb dtlb;
 };

@@ -1,5 +1,6 @@
 // One job from start to finish: skipping, functional warming, detailed warming and measured units.
 #include "counts.hpp"
+#include "fsa_trace.h"
 #include "timing.hpp"
 #include "warm_state.hpp"
 
@@ -147,7 +148,7 @@ private:
         state->renumber();
         while (cursor.record < cursor.end) {
             if (mode == SKIPPING || mode == DONE) cursor = skip(cursor, boundary);
-            else if (mode == WARMING) state->warm(code, cursor, boundary);
+            else if (mode == WARMING) warm(cursor);
             else if (config.core.kind == CORE_OOO)
                 run_whole_blocks(static_cast<TimingWith<OooCore> &>(*timing), cursor);
             if (cursor.record == cursor.end) break;
@@ -166,6 +167,15 @@ private:
             cursor.record += block.words;
         }
         position = cursor.position;
+    }
+
+    // Whole blocks that end at or before the boundary.
+    void warm(Cursor &cursor) {
+        Cursor part = cursor;
+        if (boundary - cursor.position < u64(cursor.end - cursor.record) * FSA_MOST_INSTRUCTIONS_PER_WORD)
+            part.end = skip(cursor, boundary).record;
+        if (part.record < part.end) state->warm(code, part);
+        cursor = {part.record, cursor.end, part.position};
     }
 
     ALWAYS_INLINE Lowered &lowered(u64 id) {

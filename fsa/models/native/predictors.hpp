@@ -63,15 +63,17 @@ private:
 
 // A tournament's rules as tables, for compiled code. The first index is the outcome.
 struct TournamentTables {
-    static constexpr u16 WRONG = 256;
-    u8 moves[2][Counter::STATES];
-    u16 choices[2][Counter::STATES][2][2];  // then the local and the global prediction; the next state, and WRONG
+    // By a counter's state: its next one, and above that its prediction as a part of the index into `choices`.
+    u16 local_moves[2][Counter::STATES], global_moves[2][Counter::STATES];
+    // By the local and the global prediction, and the chooser's state: its next one, made negative if it is wrong.
+    u16 choices[2][2][2][256];
 };
 
 // Where compiled code finds a tournament.
 struct TournamentView {
     const TournamentTables *tables;
-    const u64 *histories, *kept;
+    const u64 *histories;
+    int32_t kept;
     const Counter *local, *global, *choices;
     const u32 *history;
     u32 branch_mask, local_mask, global_mask, history_mask;
@@ -143,16 +145,17 @@ public:
             for (u8 state = 0; state < Counter::STATES; state++) {
                 Counter moved(state);
                 moved.move(taken);
-                tables.moves[taken][state] = moved.state();
+                tables.local_moves[taken][state] = moved.state() | Counter(state).high() << 9;
+                tables.global_moves[taken][state] = moved.state() | Counter(state).high() << 8;
                 for (bool by_local : {false, true})
                     for (bool by_global : {false, true}) {
                         Counter choice(state);
                         bool wrong = arbitrate(choice, {by_local != taken, false}, {by_global != taken, false}).wrong;
-                        tables.choices[taken][state][by_local][by_global] = choice.state() | wrong * tables.WRONG;
+                        tables.choices[taken][by_local][by_global][state] = choice.state() | wrong << 15;
                     }
             }
         return {&tables,           local.folds ? nullptr : local.histories,
-                &local.kept,       local.counters,
+                int32_t(local.kept),       local.counters,
                 global.counters,   choices,
                 &global.history,   local.branch_mask,
                 local.counter_mask, global.mask,

@@ -24,7 +24,8 @@ struct Route {
     u8 branch_length;
     u32 code, last_guard;  // offsets in the compiled code; 0 if it has none
     u32 heat;              // steps out of it that were not compiled
-    u32 compiled_steps;
+    u16 compiled_steps;
+    u16 mistakes[2];  // of the predictor, since it was last compiled, by whether it was taken
 
     u64 end() const { return branch_pc + branch_length; }
     Probe *probes() { return reinterpret_cast<Probe *>(this + 1); }
@@ -54,7 +55,8 @@ struct Route {
                   0,
                   0,
                   0,
-                  0};
+                  0,
+                  {}};
         for (u16 index = 0; index < block.accesses; index++) {
             const Access &access = code.accesses[block.first_access + index];
             route->probes()[index] = {access.offset, access.slot, u16(excess(line_size, access.reach)), access.writes,

@@ -28,6 +28,13 @@ struct Clock {
     u32 now = START;
 };
 
+// A place outside its array where an entry's uses are noted, so that a hit needs no search. It also tells whether the
+// entry is present: the array detaches it when the entry goes.
+struct Stamp {
+    int32_t rank = INT32_MIN;  // while it is detached: above any rank if unsigned, and below any if signed
+    bool is_attached() const { return rank >= 0; }
+};
+
 struct Geometry {
     u64 entries;
     u32 ways, shift;  // an entry covers 2^shift addresses
@@ -56,6 +63,25 @@ public:
     void attach(Plugins &plugins) {
         plugin_touch = plugins.hook<decltype(fsa_touch)>("fsa_touch");
         plugin_victim = plugins.hook<decltype(fsa_victim)>("fsa_victim");
+    }
+
+    // For an LRU array. A way's true rank is then the later of its own and its stamp's.
+    void allow_stamps(Arena &arena) { stamps = arena.array<Stamp *>(u64(sets) * ways, &no_stamp); }
+
+    ALWAYS_INLINE void attach(Way *way, Stamp &stamp) {
+        detach(way);
+        stamp.rank = way->rank;
+        stamps[index(way)] = &stamp;
+    }
+
+    ALWAYS_INLINE void detach(Way *way) {
+        if (!stamps) return;
+        way->rank = true_rank(*way);
+        *std::exchange(stamps[index(way)], &no_stamp) = {};
+    }
+
+    void detach_all() {
+        for (u64 way = 0; stamps && way < u64(sets) * ways; way++) detach(array + way);
     }
 
     bool exists() const { return sets; }
@@ -114,9 +140,17 @@ public:
 
     ALWAYS_INLINE Insertion insert_lru(Way *set, u64 address) {
         u64 oldest = NEVER;
-        for_each_way(set, [&](const Way &way) INLINED {
-            asm("cmp %1, %0; cmova %1, %0" : "+r"(oldest) : "m"(way.order()) : "cc");
-        });
+        if (stamps) {
+            for_each_way(set, [&](const Way &way) INLINED {
+                u64 order = u64(true_rank(way)) << 32 | (&way - set) << 16;
+                asm("cmp %1, %0; cmova %1, %0" : "+r"(oldest) : "r"(order) : "cc");
+            });
+            *std::exchange(stamps[index(set) + Way::number_in(oldest)], &no_stamp) = {};
+        } else {
+            for_each_way(set, [&](const Way &way) INLINED {
+                asm("cmp %1, %0; cmova %1, %0" : "+r"(oldest) : "m"(way.order()) : "cc");
+            });
+        }
         Insertion done = replace(set, Way::number_in(oldest), address);
         touch(done.way);
         return done;
@@ -124,6 +158,7 @@ public:
 
     // LRU refills an invalid way before an unused one.
     void invalidate(Way *way) {
+        detach(way);
         way->key = INVALID;
         way->dirty() = false;
         if (is_lru()) way->rank = 0;
@@ -145,6 +180,7 @@ public:
     // Lets the clock go back to its start. Only the order within a set matters, so this may happen at any time.
     void renumber() {
         if (!is_lru()) return;
+        detach_all();
         std::vector<u64> orders(ways);
         for (Way *set = array; set < array + u64(sets) * ways; set += ways) {
             for (u32 way = 0; way < ways; way++) orders[way] = set[way].order();
@@ -158,6 +194,8 @@ public:
 
 private:
     static constexpr u32 DISTANT = 3;
+
+    ALWAYS_INLINE u32 true_rank(const Way &way) const { return std::max<int32_t>(way.rank, stamps[index(&way)]->rank); }
 
     template <class Visit> ALWAYS_INLINE void for_each_way(const Way *set, Visit visit) const {
         if (ways == 2) return visit(set[0]), visit(set[1]);
@@ -219,6 +257,9 @@ private:
         throw PluginError{plugin_victim.library, "chose way " + std::to_string(way) + " of " + std::to_string(ways)};
     }
 
+    static inline Stamp no_stamp;
+
+    Stamp **stamps = nullptr;  // by way
     Clock *clock = nullptr;
     Way *array = nullptr;
     u32 ways = 0, sets = 0, shift = 0, policy = REPLACEMENT_LRU;
@@ -227,72 +268,4 @@ private:
     u64 seed = 0;
     Hook<decltype(fsa_touch)> plugin_touch;
     Hook<decltype(fsa_victim)> plugin_victim;
-};
-
-// Where compiled code finds an array's hints and ways.
-struct HintsView {
-    const u16 *hints;
-    const Way *ways;
-    u32 grain, index_bits;
-    u64 span;               // 0 if there is no such array
-    bool parts_neighbours;  // successive entries are in different sets
-};
-
-// Remembers where addresses were last found, so that nearly every hit costs one comparison. A wrong hint only costs
-// time. The array's ways live in here, unless there are too many, so that a hint takes two bytes and no pointer.
-template <u32 GRAIN> class Hints {
-public:
-    Hints() { nowhere.key = UNUSED; }
-
-    Way *storage(u64 entries) { return entries <= MOST_WAYS ? ways : nullptr; }
-
-    ALWAYS_INLINE u16 &hint(u64 address) { return offsets[bits_of<GRAIN, INDEX_BITS>(address)]; }
-    ALWAYS_INLINE Way *at(u64 hint) { return reinterpret_cast<Way *>(reinterpret_cast<u64 *>(this) + hint); }
-    ALWAYS_INLINE Way *operator[](u64 address) { return at(hint(address)); }
-
-    ALWAYS_INLINE void remember(u64 address, const Way *way) {
-        size_t bytes = reinterpret_cast<size_t>(way) - reinterpret_cast<size_t>(this);
-        hint(address) = bytes < sizeof *this ? bytes / 8 : 0;
-    }
-
-    HintsView view(const Tags &tags) const {
-        return {offsets, &nowhere, GRAIN, INDEX_BITS, tags.exists() ? tags.span : 0, tags.parts_neighbours()};
-    }
-
-    void forget(u64 start, u64 size) {
-        for (u64 offset = 0; offset < size; offset += 1 << GRAIN) remember(start + offset, &nowhere);
-    }
-
-    size_t first_hint() const { return reinterpret_cast<const u64 *>(ways) - reinterpret_cast<const u64 *>(this); }
-
-private:
-    static constexpr u32 INDEX_BITS = 12, MOST_WAYS = 8192;
-    Way nowhere;
-    u16 offsets[1 << INDEX_BITS] = {};  // from `nowhere`, in words
-    Way ways[MOST_WAYS];
-};
-
-ALWAYS_INLINE bool covers(const Way *way, u64 span, u64 address) { return (way->key ^ address) < span; }
-
-// An LRU array with hints.
-template <u32 GRAIN> struct HintedTags {
-    HintedTags(Arena &arena, Clock &clock, Geometry shape) : tags(arena, clock, shape, hints.storage(shape.entries)) {}
-
-    ALWAYS_INLINE bool quick_hit(u64 address, u32 &now) {
-        Way *way = hints[address];
-        if (UNLIKELY(GRAIN ? !covers(way, tags.span, address) : way->key != address)) return false;
-        way->rank = ++now;
-        return true;
-    }
-
-    ALWAYS_INLINE Tags::Use use(u64 address) {
-        Tags::Use result = tags.use(address);
-        hints.remember(address, result.way);
-        return result;
-    }
-
-    HintsView view() const { return hints.view(tags); }
-
-    Hints<GRAIN> hints;
-    Tags tags;
 };

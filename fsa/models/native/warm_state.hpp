@@ -12,8 +12,8 @@ struct Cursor {
 
 class WarmState {
 public:
-    // Functional warming, of whole blocks that end at or before `limit`.
-    virtual void warm(const Code &code, Cursor &cursor, u64 limit) = 0;
+    // Functional warming, up to the cursor's end. It borrows the word there.
+    virtual void warm(const Code &code, Cursor &cursor) = 0;
     // The same for one block, telling what happened.
     virtual void step(const Code &code, const Block &block, const u64 *record, Outcome &outcome) = 0;
     virtual void renumber() = 0;
@@ -35,14 +35,13 @@ public:
     }
 
     // It does just what `step` does. Hits take a shorter way, and the clock stays in `now` until one fails.
-    void warm(const Code &code_, Cursor &cursor, u64 limit) override {
+    void warm(const Code &code_, Cursor &cursor) override {
         hierarchy.outcome = nullptr;
         code = code_;
         const u64 *record = cursor.record, *end = cursor.end;
-        u64 left = limit - cursor.position;
+        Borrowed last_word(const_cast<u64 &>(*end), NEVER);
         Route *route = &route_of(*record);
-        if (route->instructions > left) return;
-        left -= route->instructions;
+        u64 position = cursor.position + route->instructions;
         arrive<false>(pending, route->address, route->end());
         u32 now = hierarchy.clock.now;
         for (;;) {
@@ -52,33 +51,30 @@ public:
                     slowly(now, [&] { probe_slowly(*route, *probe, record); });
             if (UNLIKELY((record += route->words) >= end)) break;
             if (route->code) {
-                slowly(now, [&] { route = compiler->run(*route, record, end, left); });
+                slowly(now, [&] { route = compiler->run(*route, record, position); });
                 if (UNLIKELY(record >= end)) break;
             }
             u32 id = *record;
-            if (UNLIKELY(++route->heat == HOT)) compile(*route, route_of(id));
+            if (UNLIKELY(++route->heat == HOT)) compile(route, record, end);
             Route *next = route->exits[false];
             if (next->id == id) {
-                if (UNLIKELY(next->instructions > left)) break;
                 if (UNLIKELY(predictor.resolve(route->branch_pc, false).wrong))
-                    slowly(now, [&] { recover(branch_of(*route), false); });
+                    slowly(now, [&] { recover(*route, false); });
                 if (!hierarchy.quick_fetch<false>(*next, now)) slowly(now, [&] { fetch_slowly(*next, true); });
             } else if (next = route->exits[true]; next->id == id) {
-                if (UNLIKELY(next->instructions > left)) break;
                 take_quickly(*route, next->address, now);
                 if (!hierarchy.quick_fetch<true>(*next, now)) slowly(now, [&] { fetch_slowly(*next, false); });
             } else {
                 next = &route_of(id);
-                if (UNLIKELY(next->instructions > left)) break;
                 slowly(now, [&] { follow_slowly(*route, *next); });
             }
             route = next;
-            left -= route->instructions;
+            position += route->instructions;
         }
         hierarchy.clock.now = now;
         hierarchy.catch_up();
         pending = branch_of(*route);
-        cursor = {record, end, limit - left};
+        cursor = {record, end, position};
     }
 
     void step(const Code &tables, const Block &block, const u64 *record, Outcome &outcome) override {
@@ -107,6 +103,12 @@ public:
     void renumber() override { hierarchy.renumber({&btb.tags, &uop_cache.tags}); }
 
 private:
+    struct Borrowed {
+        u64 &word, value;
+        Borrowed(u64 &word_, u64 meanwhile) : word(word_), value(std::exchange(word, meanwhile)) {}
+        ~Borrowed() { word = value; }
+    };
+
     // A block's branch, whose outcome is known only at the next block.
     struct Branch {
         u64 pc = 0, next = 0;
@@ -129,16 +131,36 @@ private:
         now = hierarchy.clock.now;
     }
 
-    NEVER_INLINE void compile(Route &from, Route &to) {
-        from.heat = 0;
-        if (!code_memory || from.compiled_steps == MOST_STEPS || !Compiler::can_compile(to)) return;
-        if (!compiler) compiler = arena.make<Compiler>(code_memory, surroundings());
-        if (compiler->is_full()) {
-            routes.for_each([](Route &route) { route.code = route.compiled_steps = 0; });
-            compiler->restart();
+    // Goes on along the trace while it is warm and new, so that steps lie in the order in which they run.
+    NEVER_INLINE void compile(Route *from, const u64 *record, const u64 *end) {
+        from->heat = 0;
+        if (!code_memory) return;
+        if (!compiler) {
+            for (Tags *tags : stamped_arrays()) tags->allow_stamps(arena);
+            compiler = arena.make<Compiler>(arena, code_memory, surroundings());
         }
-        from.compiled_steps++;
-        compiler->add_step(from, to, code);
+        for (bool is_new = true; is_new && record < end; record += from->words) {
+            Route &to = route_of(*record);
+            if (from->compiled_steps == MOST_STEPS || !Compiler::can_compile(to)) return;
+            if (compiler->is_full()) {
+                routes.for_each([](Route &route) { route.code = route.compiled_steps = 0; });
+                for (Tags *tags : stamped_arrays()) tags->detach_all();
+                compiler->restart();
+            }
+            is_new = !to.compiled_steps && &to != from && to.heat >= WARM;
+            compiler->add_step(*from, to, code);
+            from->compiled_steps++;
+            from->heat = 0;
+            from = &to;
+        }
+    }
+
+    std::array<Tags *, 4> stamped_arrays() {
+        return {&hierarchy.tags(L1I), &hierarchy.itlb.tags, &btb.tags, &uop_cache.tags};
+    }
+
+    ALWAYS_INLINE void attach_target(u64 pc, u64 target, Stamp &stamp) {
+        if (last_target(pc) == target) btb.attach(btb_key(pc), stamp);
     }
 
     Surroundings surroundings() {
@@ -146,12 +168,14 @@ private:
         auto address_of = [](auto lambda) { return reinterpret_cast<const void *>(+lambda); };
         Surroundings world = {this,
                               &hierarchy.clock,
-                              hierarchy.lines_view(L1I),
-                              hierarchy.lines_view(L1D),
-                              hierarchy.pages_view(L1I),
-                              hierarchy.pages_view(L1D),
-                              btb.view(),
-                              uop_cache.view(),
+                              stamps.all,
+                              &hierarchy.line_hints(L1I),
+                              &hierarchy.line_hints(L1D),
+                              &hierarchy.dtlb,
+                              line_size,
+                              hierarchy.dtlb.tags.span,
+                              uop_cache.tags.exists() ? uop_cache.tags.span : 0,
+                              hierarchy.tags(L1D).parts_neighbours() && hierarchy.dtlb.tags.parts_neighbours(),
                               wrong_path_lines,
                               {},
                               {},
@@ -163,23 +187,43 @@ private:
         });
         functions[world.PROBE] = address_of(
             [](Self &self, Route &route, Probe &probe, u64 *record) { self.probe_slowly(route, probe, record); });
-        functions[world.FETCH_LINE] = address_of([](Self &self, u64 address) { self.fetch_line(address, DEMAND); });
-        functions[world.USE_UOP_CACHE] = address_of([](Self &self, u64 window) { self.use_uop_cache(window); });
-        functions[world.USE_BTB] = address_of([](Self &self, u64 pc, u64 target) { self.use_btb(pc, target); });
+        functions[world.FETCH_LINE] = address_of([](Self &self, u64 address, Stamp &line, Stamp &page) {
+            self.fetch_line(address, DEMAND);
+            self.hierarchy.attach_code_line(address, line);
+            if (!page.is_attached()) self.hierarchy.itlb.attach(address, page);
+        });
+        functions[world.USE_UOP_CACHE] = address_of([](Self &self, u64 window, Stamp &stamp) {
+            self.use_uop_cache(window);
+            self.uop_cache.attach(window, stamp);
+        });
+        functions[world.USE_BTB] = address_of([](Self &self, u64 pc, u64 target, Stamp &stamp) {
+            self.use_btb(pc, target);
+            self.attach_target(pc, target, stamp);
+        });
         functions[world.RESOLVE] = address_of(
             [](Self &self, Route &route, u64 target) { self.template resolve<false>(branch_of(route), target); });
-        functions[world.TAKE_INDIRECT] =
-            address_of([](Self &self, u64 pc, u64 target) { self.take_indirect(pc, target); });
+        functions[world.TAKE_INDIRECT] = address_of([](Self &self, u64 pc, u64 target, Stamp *stamp) {
+            self.take_indirect(pc, target);
+            self.btb.attach(btb_key(pc), *stamp);
+            stamp[1].rank = self.btb.tags.index(self.btb.hints[btb_key(pc)]);
+        });
         functions[world.FETCH_WRONG_PATH] = address_of([](Self &self, u64 address) { self.fetch_wrong_path(address); });
-        functions[world.FETCH_LAST_TARGET] =
-            address_of([](Self &self, u64 pc) { self.fetch_wrong_path(self.last_target(pc)); });
+        functions[world.FETCH_FALL_THROUGH] = address_of([](Self &self, u64 address, Stamp &line) {
+            self.fetch_wrong_path(address);
+            self.hierarchy.attach_code_line(address, line);
+        });
+        functions[world.FETCH_LAST_TARGET] = address_of([](Self &self, u64 pc, u64 expected, Stamp &line, Stamp &target) {
+            self.fetch_wrong_path(self.last_target(pc));
+            self.hierarchy.attach_code_line(expected, line);
+            self.attach_target(pc, expected, target);
+        });
 
         auto is_near = [&](const void *table) { return x86::fits_32(2 * (int64_t(table) - int64_t(this))); };
         if (is_near(returns.view().addresses)) world.returns = returns.view();
-        if (!indirect.exists() && is_near(btb_targets)) world.btb_targets = btb_targets - btb.hints.first_hint() / 2;
+        if (!indirect.exists() && is_near(btb_targets)) world.btb_targets = btb_targets;
         if constexpr (std::is_same_v<Predictor, Tournament>) {
             TournamentView view = predictor.view();
-            if (is_near(view.histories) && is_near(view.local) && is_near(view.global) && is_near(view.choices))
+            if (world.btb_targets && is_near(view.histories) && is_near(view.local) && is_near(view.global) && is_near(view.choices))
                 world.tournament = view;
         }
         return world;
@@ -200,7 +244,7 @@ private:
         }
         if (route.branch == CONDITIONAL) {
             if (UNLIKELY(predictor.resolve(route.branch_pc, true).wrong))
-                slowly(now, [&] { recover(branch_of(route), true); });
+                slowly(now, [&] { recover(route, true); });
         } else if (route.branch == CALL) {
             returns.push(route.end());
         }
@@ -305,6 +349,11 @@ private:
         }
     }
 
+    ALWAYS_INLINE void recover(Route &route, bool taken) {
+        route.mistakes[taken]++;
+        recover(branch_of(route), taken);
+    }
+
     ALWAYS_INLINE void recover(const Branch &branch, bool taken) {
         fetch_wrong_path(taken ? branch.next : last_target(branch.pc));
     }
@@ -331,6 +380,7 @@ private:
             btb.quick_hit(key, hierarchy.clock.now) ? Tags::Use{btb.hints[key], false, false} : btb.use(key);
         u64 &remembered = btb_targets[btb.tags.index(use.way)], last = use.missed ? 0 : remembered;
         remembered = target;
+        btb.tags.detach(use.way);  // a direct branch's stamp vouches for its target
         Verdict verdict = indirect.exists() ? indirect.resolve(pc, target, last) : Verdict{last != target, false};
         indirect.note_taken(target);
         if (hierarchy.outcome) hierarchy.outcome->arrival = {TAKEN, TAKEN};
@@ -359,7 +409,7 @@ private:
     }
 
     // Compiling a step costs as much as a few hundred of them save.
-    static constexpr u32 HOT = 256, MOST_STEPS = 12;
+    static constexpr u32 HOT = 256, WARM = 32, MOST_STEPS = 12;
 
     Arena &arena;
     u8 *const code_memory;
@@ -378,6 +428,10 @@ private:
     Hierarchy hierarchy;
     HintedTags<0> btb;
     HintedTags<5> uop_cache;
+    union Stamps {
+        Stamps() {}  // the compiler clears each as it hands it out
+        Stamp all[Surroundings::STAMPS];
+    } stamps;
 };
 
 // With no `code_memory`, nothing is compiled.

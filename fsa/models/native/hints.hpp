@@ -1,0 +1,130 @@
+// Short cuts to the entries of tag arrays, so that nearly every hit costs one comparison.
+#pragma once
+
+#include "tags.hpp"
+
+ALWAYS_INLINE bool covers(const Way *way, u64 span, u64 address) { return (way->key ^ address) < span; }
+
+// Remembers where addresses were last found. A wrong hint only costs time.
+// The array's ways live in here, unless there are too many, so that a hint takes two bytes and no pointer.
+template <u32 GRAIN> class Hints {
+public:
+    static constexpr u32 INDEX_BITS = 12;
+
+    Hints() { nowhere.key = UNUSED; }
+
+    Way *storage(u64 entries) { return entries <= MOST_WAYS ? ways : nullptr; }
+
+    ALWAYS_INLINE u16 &hint(u64 address) { return offsets[bits_of<GRAIN, INDEX_BITS>(address)]; }
+    ALWAYS_INLINE Way *at(u64 hint) { return reinterpret_cast<Way *>(reinterpret_cast<u64 *>(this) + hint); }
+    ALWAYS_INLINE Way *operator[](u64 address) { return at(hint(address)); }
+
+    ALWAYS_INLINE void remember(u64 address, const Way *way) {
+        size_t bytes = reinterpret_cast<size_t>(way) - reinterpret_cast<size_t>(this);
+        hint(address) = bytes < sizeof *this ? bytes / 8 : 0;
+    }
+
+    // Drops the hints to entries in an aligned range.
+    void forget(u64 start, u64 size) {
+        for (u64 address = start; address - start < least(size, 1 << (GRAIN + INDEX_BITS)); address += 1 << GRAIN)
+            if (covers((*this)[address], size, start)) hint(address) = 0;
+    }
+
+private:
+    static constexpr u32 MOST_WAYS = 8192;
+    Way nowhere;
+    u16 offsets[1 << INDEX_BITS] = {};  // from `nowhere`, in words
+    Way ways[MOST_WAYS];
+};
+
+constexpr u32 LINE_GRAIN = 6;
+using LineHints = Hints<LINE_GRAIN>;
+
+// An LRU array with hints.
+template <u32 GRAIN> struct HintedTags {
+    HintedTags(Arena &arena, Clock &clock, Geometry shape) : tags(arena, clock, shape, hints.storage(shape.entries)) {}
+
+    ALWAYS_INLINE bool holds(const Way *way, u64 address) const {
+        return GRAIN ? covers(way, tags.span, address) : way->key == address;
+    }
+
+    ALWAYS_INLINE bool quick_hit(u64 address, u32 &now) {
+        Way *way = hints[address];
+        if (UNLIKELY(!holds(way, address))) return false;
+        way->rank = ++now;
+        return true;
+    }
+
+    ALWAYS_INLINE Tags::Use use(u64 address) {
+        Tags::Use result = tags.use(address);
+        hints.remember(address, result.way);
+        return result;
+    }
+
+    ALWAYS_INLINE void attach(u64 address, Stamp &stamp) {
+        if (Way *way = hints[address]; holds(way, address)) tags.attach(way, stamp);
+    }
+
+    Hints<GRAIN> hints;
+    Tags tags;
+};
+
+// The data TLB. Pages take turns at a large table of stamps, and only the lines of a stamp's owner have hints in the
+// L1D. So an access that has found its line by a hint needs no comparison for its page.
+class DataTlb {
+public:
+    struct Slot {
+        Stamp stamp;
+        u32 owner = ~0;  // the rest of the page's number
+    };
+
+    DataTlb(Arena &arena, Clock &clock, Geometry shape) : tags(arena, clock, shape), shift(shape.shift), top_bit(later(shift + LOW_BITS, has_quick_pext() ? FAR_BIT : 0)) {
+        tags.allow_stamps(arena);
+    }
+
+    // The bits of an address that choose its slot.
+    u64 slot_mask() const { return LOW_MASK << shift | u64(1) << top_bit; }
+
+    ALWAYS_INLINE Slot &slot(u64 address) { return slots[(address >> shift & LOW_MASK) | (address >> top_bit & 1) << LOW_BITS]; }
+
+    ALWAYS_INLINE bool quick_hit(u64 address, u32 &now) {
+        Slot &own = slot(address);
+        if (UNLIKELY((own.owner != owner_of(address)) | !own.stamp.is_attached())) return false;
+        own.stamp.rank = ++now;
+        return true;
+    }
+
+    ALWAYS_INLINE Tags::Use use(u64 address, LineHints &lines) {
+        Slot &own = slot(address);
+        if (UNLIKELY(own.owner != owner_of(address))) take_over(address, lines);
+        Tags::Use result = tags.use(address);
+        tags.attach(result.way, own.stamp);
+        return result;
+    }
+
+    Tags tags;
+
+private:
+    // The guest's stack and its first mappings are in step but for FAR_BIT, and would keep taking each other's slots.
+    static constexpr u32 LOW_BITS = 15, FAR_BIT = 34;
+    static constexpr u64 LOW_MASK = (1 << LOW_BITS) - 1;
+
+    // Compiled code needs it for a mask with a gap. AMD had it in microcode before Zen 3.
+    static bool has_quick_pext() {
+        return __builtin_cpu_supports("bmi2") && !__builtin_cpu_is("amdfam15h") && !__builtin_cpu_is("amdfam17h");
+    }
+
+    u32 owner_of(u64 address) const { return address >> shift >> LOW_BITS; }
+
+    NEVER_INLINE void take_over(u64 address, LineHints &lines) {
+        Slot &own = slot(address);
+        u32 last = std::exchange(own.owner, owner_of(address));
+        if (last == Slot().owner) return;
+        u64 page = (u64(last) << LOW_BITS | (address >> shift & LOW_MASK)) << shift;
+        if (own.stamp.is_attached()) tags.detach(tags.find(page).found);
+        lines.forget(page, tags.span);
+    }
+
+    const u32 shift, top_bit;
+    Slot slots[2 << LOW_BITS];
+};
