@@ -40,6 +40,10 @@ ALWAYS_INLINE u64 choose(bool condition, u64 a, u64 b) {
     return __builtin_expect_with_probability(condition, true, 0.5) ? a : b;
 }
 
+ALWAYS_INLINE void keep_least(u64 &least, const u64 &other) {
+    asm("cmp %1, %0; cmova %1, %0" : "+r"(least) : "rm"(other) : "cc");
+}
+
 template <u32 FIRST, u32 COUNT> ALWAYS_INLINE u64 bits_of(u64 value) {
 #ifdef __BMI__
     if (FIRST) return __builtin_ia32_bextr_u64(value, COUNT << 8 | FIRST);

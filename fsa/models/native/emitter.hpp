@@ -2,7 +2,7 @@
 #pragma once
 
 #include "assembler.hpp"
-#include "hints.hpp"
+#include "data_tlb.hpp"
 #include "routes.hpp"
 #include "targets.hpp"
 

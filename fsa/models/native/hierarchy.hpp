@@ -2,8 +2,8 @@
 // so functional warming and detailed simulation leave exactly the same state. Physical addresses equal virtual ones.
 #pragma once
 
+#include "data_tlb.hpp"
 #include "events.hpp"
-#include "hints.hpp"
 #include "prefetchers.hpp"
 #include "routes.hpp"
 
@@ -33,12 +33,12 @@ public:
           memory(config.cache_count), walk_reads(config.paging.walk_reads), open_page(config.memory.open_page),
           past(past_), past_bytes(past.bytes()), dram(config.memory),
           open_rows(arena.array<u64>(2 * dram.channels * dram.banks, NEVER)),
-          stlb(arena, lower_clock, {config.stlb.entries, config.stlb.ways, page_shift}),
           walk_cache(arena, lower_clock,
                      {config.paging.walk_cache_entries, u32(least(config.paging.walk_cache_entries, 4)),
                       page_shift + TABLE_SHIFT}),
+          stlb(arena, lower_clock, {config.stlb.entries, config.stlb.ways, page_shift}),
           itlb(arena, clock, {config.itlb.entries, config.itlb.ways, page_shift}),
-          dtlb(arena, clock, {config.dtlb.entries, config.dtlb.ways, page_shift}) {
+          dtlb(arena, config.dtlb, page_shift) {
         for (u32 level = 0; level < memory; level++) {
             const cache_config &wanted = config.caches[level];
             Cache &cache = caches[level];
@@ -117,8 +117,7 @@ public:
     // An access within one line.
     template <Level level>
     ALWAYS_INLINE void access(u64 address, u64 pc, fsa_access_kind kind, EventKind purpose = DEMAND) {
-        if (purpose == DEMAND && !(level == L1I ? itlb.quick_hit(address, clock.now) : dtlb.quick_hit(address, clock.now)))
-            translate<level>(address, pc);
+        if (purpose == DEMAND) translate<level>(address, pc);
         Cache &cache = caches[level];
         if (Way *way = hints[level][address]; covers(way, cache.tags.span, address)) {
             way->rank = ++clock.now;
@@ -134,6 +133,7 @@ public:
             Tags::Insertion done = cache.tags.insert_lru(set, address);
             deferred[deferred_count++] = {address, pc, done.old_key, kind, done.was_dirty, purpose == DEMAND};
             caches[L2].tags.expect(address);
+            if (level == L1D) caches[L2].tags.expect(choose(done.was_dirty, done.old_key, address));
             way = done.way;
         }
         way->used[kind == FSA_STORE] = true;
@@ -176,14 +176,14 @@ public:
     // `others` are the caller's arrays on the same clock.
     void renumber(std::initializer_list<Tags *> others) {
         if (clock.now >= Clock::RENUMBER_AT) {
-            for (Tags *tags : {&caches[L1I].tags, &caches[L1D].tags, &itlb.tags, &dtlb.tags})
-                tags->renumber();
+            for (Tags *tags : {&caches[L1I].tags, &caches[L1D].tags, &itlb.tags}) tags->renumber();
+            dtlb.renumber();
             for (Tags *tags : others) tags->renumber();
             clock = {};
         }
         if (lower_clock.now >= Clock::RENUMBER_AT) {
             for (u32 level = L2; level < memory; level++) caches[level].tags.renumber();
-            stlb.renumber();
+            stlb.tags.renumber();
             walk_cache.renumber();
             lower_clock = {};
         }
@@ -340,14 +340,21 @@ private:
         if (below(level) < memory) train(below(level), source, request);
     }
 
-    template <Level level> NEVER_INLINE void translate(u64 address, u64 pc) {
-        Tags::Use first = level == L1I ? itlb.use(address) : dtlb.use(address, hints[L1D]);
-        if (!first.missed) return;
-        Tags::Use second = stlb.exists() ? stlb.use(address) : Tags::Use{nullptr, true, false};
+    template <Level level> ALWAYS_INLINE void translate(u64 address, u64 pc) {
+        Tags::Use first = {};
+        if (level == L1D) first = dtlb.use(address, clock.now, hints[L1D]);
+        else if (!itlb.quick_hit(address, clock.now)) first = use_itlb(address);
+        if (first.missed && (outcome || !stlb.quick_hit(address, lower_clock.now))) translate_below(level, address, pc, first.cold);
+    }
+
+    NEVER_INLINE Tags::Use use_itlb(u64 address) { return itlb.use(address); }
+
+    NEVER_INLINE void translate_below(u32 level, u64 address, u64 pc, bool first_is_cold) {
+        Tags::Use second = stlb.tags.exists() ? stlb.use(address) : Tags::Use{nullptr, true, false};
         u64 page = address >> page_shift;
         if (UNLIKELY(outcome)) {
             outcome->events.push_back(make_event(TLB_MISS, level, second.missed ? PAGE_WALK : SECOND_TLB, 0));
-            mark_cold(outcome->events.back(), first.cold << FIRST_TLB | second.cold << SECOND_TLB, page, page_shift);
+            mark_cold(outcome->events.back(), first_is_cold << FIRST_TLB | second.cold << SECOND_TLB, page, page_shift);
         }
         if (!second.missed || !walk_reads) return;
         catch_up();
@@ -404,9 +411,10 @@ private:
     bool may_defer = memory > L2;
     u32 deferred_count = 0;
     Deferred deferred[MOST_DEFERRED];
-    Tags stlb, walk_cache;
+    Tags walk_cache;
     Cache caches[MAX_CACHES] = {};
     LineHints hints[2];
+    HintedTags<12> stlb;
 
 public:
     HintedTags<12> itlb;

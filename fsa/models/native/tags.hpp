@@ -33,6 +33,7 @@ struct Clock {
 struct Stamp {
     int32_t rank = INT32_MIN;  // while it is detached: above any rank if unsigned, and below any if signed
     bool is_attached() const { return rank >= 0; }
+    u32 later_than(u32 other) const { return std::max<int32_t>(rank, other); }
 };
 
 struct Geometry {
@@ -41,6 +42,20 @@ struct Geometry {
     u32 policy = REPLACEMENT_LRU;
     bool hashed = false;
 };
+
+// Unrolled for the usual numbers of ways.
+template <class Visit> ALWAYS_INLINE void for_each_number(u32 ways, Visit visit) {
+    if (ways == 2) return visit(0), visit(1);
+    if (ways == 4) return visit(0), visit(1), visit(2), visit(3);
+    auto visit_eight = [&](u64 first) INLINED {
+#pragma GCC unroll 8
+        for (u32 way = 0; way < 8; way++) visit(first + way);
+    };
+    if (ways == 8) return visit_eight(0);
+    u64 way = 0;
+    for (; way + 8 <= ways; way += 8) visit_eight(way);
+    for (; UNLIKELY(way < ways); way++) visit(way);
+}
 
 class Tags {
 public:
@@ -53,7 +68,7 @@ public:
         : span(u64(1) << shape.shift), clock(&clock_),
           array(storage ? storage : arena.uninitialised<Way>(shape.entries)), ways(shape.ways),
           sets(shape.entries ? shape.entries / ways : 0), shift(shape.shift), policy(shape.policy),
-          hashed(shape.hashed), plain_index(!hashed && !(sets & (sets - 1))),
+          hashed(shape.hashed), plain_index(!hashed && !(sets & (sets - 1))), set_mask(sets - 1),
           evictions(arena.array<u16>(is_lru() ? 0 : sets)) {
         for (u16 way = 0; sets && way < ways; way++) array[way] = {UNUSED, {}, way, false, is_lru()};
         for (u64 done = ways; done < shape.entries; done *= 2)
@@ -76,7 +91,7 @@ public:
 
     ALWAYS_INLINE void detach(Way *way) {
         if (!stamps) return;
-        way->rank = true_rank(*way);
+        way->rank = stamps[index(way)]->later_than(way->rank);
         *std::exchange(stamps[index(way)], &no_stamp) = {};
     }
 
@@ -92,8 +107,9 @@ public:
     ALWAYS_INLINE Lookup find(u64 address) const {
         u64 key = address & -span, order = NEVER;
         Way *set = set_of(address);
-        for_each_way(set, [&](const Way &way) INLINED {
-            // The compiler would branch here, and in the search for the oldest, where the host cannot predict.
+        for_each_number(ways, [&](u64 number) INLINED {
+            const Way &way = set[number];
+            // The compiler would branch here, where the host cannot predict.
             asm("cmp %1, %2; cmove %3, %0" : "+r"(order) : "m"(way.key), "r"(key), "m"(way.order()) : "cc");
         });
         return {set, order == NEVER ? nullptr : set + Way::number_in(order)};
@@ -101,8 +117,9 @@ public:
 
     // Asks the host for a set that will soon be needed.
     ALWAYS_INLINE void expect(u64 address) const {
-        __builtin_prefetch(set_of(address));
-        __builtin_prefetch(set_of(address) + ways - 1);
+        const Way *set = set_of(address);
+        __builtin_prefetch(set);
+        __builtin_prefetch(set + 4);
     }
 
     ALWAYS_INLINE void touch(Way *way) { way->rank = ++clock->now; }
@@ -141,15 +158,13 @@ public:
     ALWAYS_INLINE Insertion insert_lru(Way *set, u64 address) {
         u64 oldest = NEVER;
         if (stamps) {
-            for_each_way(set, [&](const Way &way) INLINED {
-                u64 order = u64(true_rank(way)) << 32 | (&way - set) << 16;
-                asm("cmp %1, %0; cmova %1, %0" : "+r"(oldest) : "r"(order) : "cc");
+            Stamp **own = stamps + index(set);
+            for_each_number(ways, [&](u64 number) INLINED {
+                keep_least(oldest, u64(own[number]->later_than(set[number].rank)) << 32 | number << 16);
             });
-            *std::exchange(stamps[index(set) + Way::number_in(oldest)], &no_stamp) = {};
+            *std::exchange(own[Way::number_in(oldest)], &no_stamp) = {};
         } else {
-            for_each_way(set, [&](const Way &way) INLINED {
-                asm("cmp %1, %0; cmova %1, %0" : "+r"(oldest) : "m"(way.order()) : "cc");
-            });
+            for_each_number(ways, [&](u64 number) INLINED { keep_least(oldest, set[number].order()); });
         }
         Insertion done = replace(set, Way::number_in(oldest), address);
         touch(done.way);
@@ -195,20 +210,8 @@ public:
 private:
     static constexpr u32 DISTANT = 3;
 
-    ALWAYS_INLINE u32 true_rank(const Way &way) const { return std::max<int32_t>(way.rank, stamps[index(&way)]->rank); }
-
-    template <class Visit> ALWAYS_INLINE void for_each_way(const Way *set, Visit visit) const {
-        if (ways == 2) return visit(set[0]), visit(set[1]);
-        if (ways == 4) return visit(set[0]), visit(set[1]), visit(set[2]), visit(set[3]);
-        const Way *end = set + ways;
-        for (; set + 8 <= end; set += 8)
-#pragma GCC unroll 8
-            for (u32 way = 0; way < 8; way++) visit(set[way]);
-        while (UNLIKELY(set < end)) visit(*set++);
-    }
-
     ALWAYS_INLINE Way *set_of(u64 address) const {
-        return array + u64(LIKELY(plain_index) ? address >> shift & (sets - 1) : odd_index(address >> shift)) * ways;
+        return array + (LIKELY(plain_index) ? address >> shift & set_mask : odd_index(address >> shift)) * ways;
     }
 
     u32 odd_index(u64 entry) const {
@@ -264,6 +267,7 @@ private:
     Way *array = nullptr;
     u32 ways = 0, sets = 0, shift = 0, policy = REPLACEMENT_LRU;
     bool hashed = false, plain_index = true;
+    u64 set_mask = 0;
     u16 *evictions = nullptr;  // by set, until it is warm
     u64 seed = 0;
     Hook<decltype(fsa_touch)> plugin_touch;
