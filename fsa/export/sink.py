@@ -11,6 +11,7 @@ from typing import IO, Any, cast
 
 from iced_x86 import Decoder, FlowControl
 
+from fsa.bundles import Bytes
 from fsa import native
 from fsa.sampling.job import Job
 from fsa.translate.trace import TracedBlock
@@ -97,8 +98,8 @@ class StreamingSink:
     def dump_blocks(self) -> bytes:
         return bytes(self._blocks)
 
-    def load_blocks(self, data: bytes) -> None:
-        if self._lib.exporter_add_blocks(self._exporter, data, len(data)):
+    def load_blocks(self, data: Bytes) -> None:
+        if self._lib.exporter_add_blocks(self._exporter, self._ffi.from_buffer(data), len(data)):
             raise MemoryError
         self._blocks += data
 

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import iced_x86
 
+from fsa.bundles import Bytes, bundle, unbundle
 from fsa.machine import forms, operations
 from fsa.translate.trace import Shape, TracedBlock
 
 _BLOCK = struct.Struct("<QIIIHHHBB4x")
 _ACCESS = struct.Struct("<QIH??IHHBBBB4x")
-_SIZES = struct.Struct("<4Q")
 _FORM_SIZE, _INSTRUCTION_SIZE = 16, 4
 _OFF_THE_FAST_PATH = 1 << 20
 _BRANCH_IN_FORM = 14
@@ -69,10 +69,8 @@ class BlockTables:
         return packed
 
     def dump(self) -> bytes:
-        return b"".join([_SIZES.pack(*map(len, self.tables)), *self.tables])
+        return bundle(*self.tables)
 
-    def load(self, data: bytes) -> None:
-        start = _SIZES.size
-        for table, size in zip(self.tables, _SIZES.unpack_from(data), strict=True):
-            table[:] = memoryview(data)[start : start + size]
-            start += size
+    def load(self, data: Bytes) -> None:
+        for table, part in zip(self.tables, unbundle(data), strict=True):
+            table += part

@@ -5,6 +5,7 @@ import itertools
 import os
 from collections.abc import Callable, Sequence
 
+from fsa.bundles import Bytes
 from fsa.errors import RunError
 from fsa.machine import Machine
 from fsa.models.blocks import BlockTables, blocks_key
@@ -55,7 +56,7 @@ class ModelSink:
     def dump_blocks(self) -> bytes:
         return self._tables.dump()
 
-    def load_blocks(self, data: bytes) -> None:
+    def load_blocks(self, data: Bytes) -> None:
         self._tables.load(data)
         self._share_tables()
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import hashlib
-import marshal
+import mmap
 import os
 import sys
 import zlib
@@ -10,6 +10,8 @@ from collections.abc import Callable, Container, Sequence
 from pathlib import Path
 from typing import Protocol
 
+from fsa import bundles
+from fsa.bundles import Bytes
 from fsa.errors import RunError
 from fsa.files import cache_dir, write_atomically
 from fsa.replay.player import Player
@@ -28,7 +30,7 @@ class BlockListener(Protocol):
     def blocks_key(self) -> str: ...
     def add_block(self, block: TracedBlock) -> None: ...
     def dump_blocks(self) -> bytes: ...
-    def load_blocks(self, data: bytes) -> None: ...
+    def load_blocks(self, data: Bytes) -> None: ...
 
 
 def prepare(
@@ -42,7 +44,8 @@ def prepare(
     path = _cache_path(*identity, segments)
     # A whole translation, if another run has left one, spares translating later.
     if image := _read(_cache_path(*identity, None)) or _read(path):
-        code, learned = marshal.loads(image)
+        code, *parts = bundles.unbundle(image)
+        learned: dict[str, Bytes] = dict(zip(sorted(leaders), parts, strict=True))
         translator.load(code)
         leaders.clear()
     else:
@@ -52,8 +55,8 @@ def prepare(
             {block.address: Code(block.code, bool(block.flags & BLOCK_IS_VOLATILE)) for block in blocks},
             {block.address for block in blocks if block.flags & BLOCK_IS_TARGET},
         )
-        learned = {key: listener.dump_blocks() for key, listener in leaders.items()}
-        _write(path, marshal.dumps((translator.dump(), learned)))
+        learned = {key: listener.dump_blocks() for key, listener in sorted(leaders.items())}
+        _write(path, bundles.bundle(translator.dump(), *learned.values()))
     for listener in listeners:
         if listener is not leaders.get(listener.blocks_key):
             listener.load_blocks(learned[listener.blocks_key])
@@ -72,16 +75,17 @@ def _telling(listeners: Sequence[BlockListener]) -> Callable[[TracedBlock], None
 
 def _cache_path(*identity: object) -> Path:
     key = hashlib.sha256(repr((identity, sys.version)).encode())
-    for source in sorted(runtime.HEADER.parent.glob("*.*")):
+    for source in (Path(__file__), Path(bundles.__file__), *sorted(runtime.HEADER.parent.glob("*.*"))):
         key.update(source.read_bytes())
     return cache_dir("translations") / key.hexdigest()[:32]
 
 
 def _read(path: Path) -> memoryview | None:
     try:
-        data = memoryview(path.read_bytes())
+        with open(path, "rb") as file:
+            data = memoryview(mmap.mmap(file.fileno(), 0, mmap.MAP_PRIVATE | mmap.MAP_POPULATE, mmap.PROT_READ))
         os.utime(path)
-    except OSError:
+    except (OSError, ValueError):  # the latter if it is empty
         return None
     return data[4:] if data[:4] == zlib.crc32(data[4:]).to_bytes(4) else None
 

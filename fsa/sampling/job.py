@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
+from fsa.bundles import Bytes
 from fsa.translate.trace import TracedBlock
 
 
@@ -44,7 +45,7 @@ class Sink(Protocol):
     def dump_blocks(self) -> bytes:
         """All blocks added so far, for the cache on disk."""
 
-    def load_blocks(self, data: bytes) -> None:
+    def load_blocks(self, data: Bytes) -> None:
         """Take the place of the `add_block` calls that led to `data`, on a sink that has no blocks yet."""
 
     def begin(self, job: Job, position: int, touched: Sequence[tuple[int, int]]) -> None:

@@ -6,6 +6,7 @@ from array import array
 from struct import Struct
 from typing import NamedTuple
 
+from fsa.bundles import Bytes, bundle, unbundle
 from fsa.errors import RunError
 from fsa.guest import host, layout
 from fsa.guest.cpu import RCX
@@ -53,13 +54,13 @@ class CodeCache:
         self._waiting: dict[int, list[int]] = {}  # guest address: sites that lead to its miss stub
         self._overwritten: dict[int, bytes] = {}
 
-    def add_stub(self, code: bytes) -> int:
+    def add_stub(self, code: Bytes) -> int:
         start = self._cold
         self._cold += len(code)
         RAM[start : self._cold] = code
         return start
 
-    def _append(self, code: bytes) -> None:
+    def _append(self, code: Bytes) -> None:
         start = self._hot
         self._hot += len(code)
         RAM[start : self._hot] = code
@@ -200,24 +201,25 @@ class CodeCache:
 
     def dump(self) -> bytes:
         """Everything but the patterns. No block may be diverted."""
-        spans = (
+        return bundle(
             RAM[self._cold_start : self._cold],
             RAM[self._hot_start : self._hot],
             RAM[self.block_table : self.block_table + self.block_count * _BLOCK.size],
             self._table,
             self._placed_at,
             self._placed_id,
+            marshal.dumps((self._copies, self._miss_stubs)),
         )
-        return marshal.dumps((*map(bytes, spans), self._copies, self._miss_stubs))
 
-    def load(self, image: bytes) -> None:
-        cold, hot, blocks, table, placed_at, placed_id, self._copies, self._miss_stubs = marshal.loads(image)
+    def load(self, image: Bytes) -> None:
+        cold, hot, blocks, table, placed_at, placed_id, rest = unbundle(image)
+        self._copies, self._miss_stubs = marshal.loads(rest)
         self._cold, self._hot = self._cold_start, self._hot_start
         self.add_stub(cold)
         self._append(hot)
         RAM[self.block_table : self.block_table + len(blocks)] = blocks
         self.block_count = len(blocks) // _BLOCK.size
         self._table.cast("B")[:] = table
-        self._placed_at, self._placed_id = array("Q", placed_at), array("I", placed_id)
-        columns, stride = memoryview(blocks).cast("Q"), _BLOCK.size // 8
+        self._placed_at, self._placed_id = array("Q", bytes(placed_at)), array("I", bytes(placed_id))
+        columns, stride = blocks.cast("Q"), _BLOCK.size // 8
         self.entries = dict(zip(columns[0::stride].tolist(), columns[1::stride].tolist(), strict=True))

@@ -1,11 +1,11 @@
 """Run the guest in one form of translation, translating what it reaches."""
 
-import marshal
 import signal
 from array import array
 from collections.abc import Callable, Container, Iterable, Mapping
 from typing import Any, NamedTuple
 
+from fsa.bundles import Bytes, bundle, unbundle
 from fsa.guest import layout
 from fsa.guest.cpu import RIP, Cpu
 from fsa.guest.memory import EXECUTE, WRITE, Memory
@@ -272,9 +272,9 @@ class Translator:
 
     def dump(self) -> bytes:
         """The state straight after `prepare`."""
-        return marshal.dumps((self.cache.dump(), bytes(self._code), self._code_starts.tobytes()))
+        return bundle(self.cache.dump(), self._code, self._code_starts)
 
-    def load(self, image: bytes) -> None:
-        cache, code, starts = marshal.loads(image)
+    def load(self, image: Bytes) -> None:
+        cache, code, starts = unbundle(image)
         self.cache.load(cache)
-        self._code, self._code_starts = bytearray(code), array("Q", starts)
+        self._code, self._code_starts = bytearray(code), array("Q", bytes(starts))

@@ -33,7 +33,7 @@ public:
     void set_true(Memory to) { encode(DWORD, 0xC6, 0, to), put(true); }
     void lea(Width width, Gpr to, Memory from) { encode(width, 0x8D, to, from); }
     void move(Gpr to, Gpr from) { encode(QWORD, 0x8B, to, from); }
-    void move_if(Condition condition, Gpr to, Gpr from) { encode(DWORD, 0x0F40 | condition, to, from); }
+    void move_if(Condition condition, Gpr to, Gpr from) { encode(QWORD, 0x0F40 | condition, to, from); }
 
     void move_value(Gpr to, u64 value) {
         prefix(Width(value >> 32 != 0), 0, 0, to);
@@ -50,6 +50,7 @@ public:
         else encode(width, 0x81, what, to), put(value);
     }
 
+    void shift_left(Gpr to, u8 bits) { encode(DWORD, 0xC1, 4, to), put(bits); }
     void increment(Gpr to) { encode(DWORD, 0xFF, 0, to); }
     template <class Operand> void test(Gpr left, Operand right) { encode(DWORD, 0x85, left, right); }
 

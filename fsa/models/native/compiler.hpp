@@ -20,6 +20,7 @@ public:
     void restart() {
         out.start(memory, memory + HOT_BYTES);
         branches.start();
+        std::fill_n(out.world.doorways, Surroundings::DOORWAYS, Doorway());
     }
 
     static bool can_compile(const Route &to) { return to.probe_count <= LARGEST && to.end() - to.address <= LARGEST * 16; }
@@ -39,35 +40,78 @@ public:
     }
 
     void add_step(Route &from, Route &to, const Code &code) {
+        const u8 *give_up = extend_chain(from);
+        hot.compute_value(x86::CMP, x86::DWORD, out.record(0), to.id);
+        from.last_guard = hot.jump_if(x86::NOT_EQUAL, give_up) - memory;
+        out.start_step();
+        branches.emit(from, to);
+        finish_step(to, code);
+    }
+
+    // One step for a branch with many targets. It serves every route that has a doorway, but the very next one.
+    void add_dispatch(Route &from) {
         using namespace x86;
-        Assembler &hot = out.hot;
+        const u8 *give_up = extend_chain(from);
+        const Doorway &first = *out.world.doorways;
+        find_doorway();
+        hot.load(QWORD, TARGET, out.at(&first.address, RAX));
+        hot.compute(CMP, DWORD, RDX, out.at(&first.id, RAX));
+        hot.move_value(RDX, from.end());
+        hot.move_if(NOT_EQUAL, TARGET, RDX);
+        hot.compute(CMP, QWORD, RDX, TARGET);
+        from.last_guard = hot.jump_if(EQUAL, give_up) - memory;
+        out.start_step();
+        branches.emit_departure(from);
+        find_doorway();
+        hot.load(DWORD, RAX, out.at(&first.code, RAX));
+        hot.move_value(RDX, u64(memory));
+        hot.compute(ADD, QWORD, RAX, RDX);
+        hot.jump(RAX);
+        from.dispatches = true;
+    }
+
+    void add_arrival(Route &to, const Code &code) {
+        to.arrival = hot.here - memory;
+        out.start_step();
+        branches.emit_arrival(to);
+        finish_step(to, code);
+    }
+
+    void open_doorway(const Route &to) { out.world.doorways[to.id % Surroundings::DOORWAYS] = {to.id, to.arrival, to.address}; }
+
+private:
+    static constexpr u32 LARGEST = 128, RESERVE = 512 * LARGEST, JUMP_BYTES = 5;
+
+    // Makes the next code the last of a route's chain. Returns where that goes if it does not apply.
+    const u8 *extend_chain(Route &from) {
         if (!from.code) open_chain(from);
         u8 *guard = memory + from.last_guard;
         const u8 *give_up = guard + *reinterpret_cast<int32_t *>(guard - 4);
-        if (from.code + JUMP_BYTES != from.last_guard) {
-            Assembler::retarget(guard, hot.here);
-        } else if (guard == hot.here) {
-            hot.here -= JUMP_BYTES;  // a chain that was opened just now needs no jump to its first step
-        } else {
-            Assembler::retarget(guard, hot.here);
-            from.code = hot.here - memory;
-        }
-        hot.compute_value(CMP, DWORD, out.record(0), to.id);
-        from.last_guard = hot.jump_if(NOT_EQUAL, give_up) - memory;
-        hot.compute_value(ADD, QWORD, POSITION, to.instructions);
+        bool is_first = from.code + JUMP_BYTES == from.last_guard;
+        // A chain that was opened just now needs no jump to its first step.
+        if (is_first && guard == hot.here) hot.here -= JUMP_BYTES;
+        else x86::Assembler::retarget(guard, hot.here);
+        if (is_first) from.code = hot.here - memory;
+        from.compiled_steps++;
+        return give_up;
+    }
 
-        out.start_step();
-        branches.emit(from, to);
-        AccessEmitter(out, to, code.accesses + code.blocks[to.id].first_access)
+    void finish_step(Route &to, const Code &code) {
+        x86::AccessEmitter(out, to, code.accesses + code.blocks[to.id].first_access)
             .emit(to.probes(), to.probes() + to.probe_count);
-
-        hot.compute_value(ADD, QWORD, RECORD, to.words * 8);
+        hot.compute_value(x86::ADD, x86::QWORD, x86::POSITION, to.instructions);
+        hot.compute_value(x86::ADD, x86::QWORD, x86::RECORD, to.words * 8);
         if (to.code) hot.jump(memory + to.code);
         else open_chain(to);
     }
 
-private:
-    static constexpr u32 LARGEST = 128, RESERVE = 512 * LARGEST, JUMP_BYTES = 5;
+    // Leaves the next block's id in RDX, and its doorway's offset in RAX.
+    void find_doorway() {
+        hot.load(x86::DWORD, x86::RDX, out.record(0));
+        hot.move(x86::RAX, x86::RDX);
+        hot.compute_value(x86::AND, x86::DWORD, x86::RAX, Surroundings::DOORWAYS - 1);
+        hot.shift_left(x86::RAX, log2_floor(sizeof(Doorway)));
+    }
 
     void open_chain(Route &route) {
         route.code = out.hot.here - memory;
@@ -78,5 +122,6 @@ private:
 
     u8 *const memory;
     x86::Emitter out;
+    x86::Assembler &hot = out.hot;
     x86::BranchEmitter branches;
 };

@@ -27,17 +27,21 @@ public:
     }
 
     void emit(const Route &from, const Route &to) {
-        if (from.branch != NO_BRANCH) emit_branch(from, to.address);
-        emit_fetch(from, to);
+        if (from.branch != NO_BRANCH) emit_branch(from, {to.address});
+        emit_fetch(from.end(), to);
     }
+
+    // The same in two halves, for a return or an indirect branch to anywhere but the next instruction.
+    void emit_departure(const Route &from) { emit_branch(from, {}); }
+    void emit_arrival(const Route &to) { emit_fetch(0, to); }
 
 private:
     Stamp *line_stamp(u64 address) { return out.stamp_of(CODE_LINES, address & -world.line_size); }
     Stamp *target_stamp(u64 pc, u64 target) { return out.stamp_of(TARGETS, pc, target); }
 
-    void emit_branch(const Route &from, u64 target) {
+    void emit_branch(const Route &from, Target target) {
         BranchKind kind = from.branch;
-        bool pushes = kind == CALL || kind == INDIRECT_CALL, taken = kind != CONDITIONAL || target != from.end();
+        bool pushes = kind == CALL || kind == INDIRECT_CALL, taken = kind != CONDITIONAL || target.address != from.end();
         if ((kind != RETURN && !world.btb_targets) || (kind == CONDITIONAL && !world.tournament.histories) ||
             ((pushes || kind == RETURN) && !world.returns.addresses))
             return out.call(hot, Surroundings::RESOLVE, u64(&from), target);
@@ -45,7 +49,7 @@ private:
         if (pushes) emit_push(from.end());
         if (kind >= INDIRECT_JUMP) return emit_indirect(from.branch_pc, target);
         if (kind == CONDITIONAL) emit_tournament(from.branch_pc, taken), emit_recovery(from, taken);
-        if (taken) out.use(TARGETS, target_stamp(from.branch_pc, target), Surroundings::USE_BTB, from.branch_pc, target);
+        if (taken) out.use(TARGETS, target_stamp(from.branch_pc, target.address), Surroundings::USE_BTB, from.branch_pc, target);
     }
 
     void move_top(int32_t step) {
@@ -61,16 +65,16 @@ private:
         hot.store(QWORD, out.at(world.returns.addresses, RAX, 8), RDX);
     }
 
-    void emit_pop(u64 target) {
+    void emit_pop(Target target) {
         hot.load(DWORD, RAX, out.at(world.returns.top));
         hot.load(QWORD, RSI, out.at(world.returns.addresses, RAX, 8));
         move_top(-1);
-        out.compare(RSI, target);
+        out.load(RDX, target);
         recover_if_unequal();
     }
 
     // Its stamp stands for any target, and the word after that holds the number of its way.
-    void emit_indirect(u64 pc, u64 target) {
+    void emit_indirect(u64 pc, Target target) {
         const Stamp *own = out.stamp_of(TARGETS, pc, 0, 2);
         out.tick_for(TARGETS);
         out.check(out.at(own));
@@ -80,17 +84,17 @@ private:
         hot.load(DWORD, RAX, out.at(own + 1));
         Memory remembered = out.at(world.btb_targets, RAX, 8);
         hot.load(QWORD, RSI, remembered);
-        hot.move_value(RDX, target);
+        out.load(RDX, target);
         hot.store(QWORD, remembered, RDX);
-        hot.compute(CMP, QWORD, RSI, RDX);
         recover_if_unequal();
         Assembler::retarget(done, hot.here);
         // The slow way may have fetched a wrong path.
         out.spend_tick(CODE_LINES);
     }
 
-    // The wrong path's address is in RSI.
+    // The predicted target is in RSI, and the true one in RDX.
     void recover_if_unequal() {
+        hot.compute(CMP, QWORD, RSI, RDX);
         hot.jump_if(NOT_EQUAL, cold.here);
         cold.call(fetch_wrong_path);
         cold.jump(hot.here);
@@ -157,9 +161,9 @@ private:
         code.store(DWORD, out.at(line), RDX);
     }
 
-    void emit_fetch(const Route &from, const Route &to) {
-        u64 in_line = world.line_size - 1, previous = from.end() - 1;
-        u64 address = to.address == from.end() ? (to.address + in_line) & ~in_line : to.address;
+    void emit_fetch(u64 last_end, const Route &to) {
+        u64 in_line = world.line_size - 1, previous = last_end - 1;
+        u64 address = to.address == last_end ? (to.address + in_line) & ~in_line : to.address;
         for (; address < to.end(); previous = address, address = (address | in_line) + 1) {
             const Stamp *line = line_stamp(address), *page = out.stamp_of(CODE_PAGES, address & -world.page_size);
             // The page of the last fetch is the ITLB's newest already.

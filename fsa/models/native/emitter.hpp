@@ -6,11 +6,18 @@
 #include "routes.hpp"
 #include "targets.hpp"
 
+// How compiled code finds a route from its id alone.
+struct Doorway {
+    u32 id = ~0u - 1, code = 0;
+    u64 address = 0;
+};
+
 // What compiled code reads, writes and calls. All of it is within reach of `state`, which each function takes first.
 struct Surroundings {
     const void *state;
     const Clock *clock;
     Stamp *stamps;  // STAMPS of them, for the compiler to hand out
+    Doorway *doorways;  // DOORWAYS of them, by the low bits of the id
     LineHints *l1i, *l1d;
     DataTlb *dtlb;
     u64 line_size, page_size, window_size;  // the last is 0 without a µop cache
@@ -36,7 +43,7 @@ struct Surroundings {
     };
     const void *functions[COUNT];
 
-    static constexpr u32 STAMPS = 1 << 18;
+    static constexpr u32 STAMPS = 1 << 18, DOORWAYS = 1 << 14;
 };
 
 // The trace, as compiled code sees it.
@@ -51,6 +58,12 @@ constexpr Gpr STATE = RBP, NOW = RBX, HISTORY = R13, POSITION = R14, RECORD = R1
 // Constants that keep the code short. Calls overwrite them.
 constexpr Gpr LINES = RDI, PAGES = R9, LINE_BITS = R10, PAGE_BITS = R11, HISTORY_BITS = R12;
 constexpr Gpr ARGUMENTS[] = {RSI, RDX, RCX, R8};
+
+// Where a branch goes. With no address, that is in the register TARGET.
+struct Target {
+    u64 address = 0;
+};
+constexpr Gpr TARGET = RCX;
 
 enum Array : u32 { CODE_LINES, CODE_PAGES, WINDOWS, TARGETS, DATA };
 
@@ -90,11 +103,7 @@ struct Emitter {
         else hot.extract_bits(to, address, PAGE_BITS);
     }
 
-    // Overwrites RDX.
-    template <class Operand> void compare(Operand operand, u64 value) {
-        if (fits_32(value)) hot.compute_value(CMP, QWORD, operand, value);
-        else hot.move_value(RDX, value), hot.compute(CMP, QWORD, RDX, operand);
-    }
+    void load(Gpr to, Target target) { pass(hot, to, target); }
 
     // The stamp of an entry whose address is static, or the first of `count`.
     Stamp *stamp_of(Array array, u64 key, u64 detail = 0, u32 count = 1) {
@@ -148,6 +157,7 @@ private:
     static u32 field(u64 mask) { return __builtin_popcountll(mask) << 8 | log2_floor(mask & -mask); }
 
     void pass(Assembler &code, Gpr to, u64 value) { code.move_value(to, value); }
+    void pass(Assembler &code, Gpr to, Target target) { target.address ? pass(code, to, target.address) : code.move(to, TARGET); }
     void pass(Assembler &code, Gpr to, const Stamp *stamp) { code.lea(QWORD, to, at(stamp)); }
 
     void emit_entry_and_exit() {

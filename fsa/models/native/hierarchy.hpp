@@ -103,6 +103,15 @@ public:
         if (Way *way = hints[L1I][address]; covers(way, tags(L1I).span, address)) tags(L1I).attach(way, stamp);
     }
 
+    // A demand fetch for compiled code, which has found one of these stamps detached.
+    ALWAYS_INLINE void fetch_and_attach(u64 address, Stamp &line, Stamp &page) {
+        if (!page.is_attached()) translate<L1I>(address, address), itlb.attach(address, page);
+        else page.rank = ++clock.now;
+        if (line.is_attached()) line.rank = ++clock.now;
+        else if (may_defer) tags(L1I).attach(access_deferring<L1I>(address, address, FSA_FETCH, DEMAND), line);
+        else access_cache<L1I>(address, address, FSA_FETCH, DEMAND), attach_code_line(address, line);
+    }
+
     void refresh_hints(Route &route) {
         route.new_line_hint = route.new_line >> ADDRESS_BITS ? 0 : hints[L1I].hint(route.new_line);
         route.head_hint = hints[L1I].hint(route.address);
@@ -118,19 +127,29 @@ public:
     template <Level level>
     ALWAYS_INLINE void access(u64 address, u64 pc, fsa_access_kind kind, EventKind purpose = DEMAND) {
         if (purpose == DEMAND) translate<level>(address, pc);
-        Cache &cache = caches[level];
-        if (Way *way = hints[level][address]; covers(way, cache.tags.span, address)) {
+        access_cache<level>(address, pc, kind, purpose);
+    }
+
+    template <Level level> ALWAYS_INLINE void access_cache(u64 address, u64 pc, fsa_access_kind kind, EventKind purpose) {
+        if (Way *way = hints[level][address]; covers(way, caches[level].tags.span, address)) {
             way->rank = ++clock.now;
             way->used[kind == FSA_STORE] = true;
-            return;
+        } else if (may_defer && !outcome) {
+            access_deferring<level>(address, pc, kind, purpose);
+        } else {
+            access_now<level>(address, pc, kind, purpose);
         }
-        if (!may_defer || outcome) return access_now<level>(address, pc, kind, purpose);
-        auto [set, way] = cache.tags.find(address);
+    }
+
+    template <Level level>
+    ALWAYS_INLINE Way *access_deferring(u64 address, u64 pc, fsa_access_kind kind, EventKind purpose) {
+        Tags &first = caches[level].tags;
+        auto [set, way] = first.find(address);
         if (way) {
-            cache.tags.touch(way);
+            first.touch(way);
         } else {
             if (UNLIKELY(deferred_count == MOST_DEFERRED)) catch_up();
-            Tags::Insertion done = cache.tags.insert_lru(set, address);
+            Tags::Insertion done = first.insert_lru(set, address);
             deferred[deferred_count++] = {address, pc, done.old_key, kind, done.was_dirty, purpose == DEMAND};
             caches[L2].tags.expect(address);
             if (level == L1D) caches[L2].tags.expect(choose(done.was_dirty, done.old_key, address));
@@ -138,6 +157,7 @@ public:
         }
         way->used[kind == FSA_STORE] = true;
         hints[level].remember(address, way);
+        return way;
     }
 
     // Gives the lower levels the misses that were deferred, in their order.

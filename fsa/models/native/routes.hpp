@@ -23,10 +23,13 @@ struct Route {
     BranchKind branch;
     u8 branch_length;
     u32 code, last_guard;  // offsets in the compiled code; 0 if it has none
+    u32 arrival;           // the same, for the code that any return or indirect branch enters it by
     u32 heat;              // steps out of it that were not compiled
-    u16 compiled_steps;
+    u8 compiled_steps;
+    bool dispatches;  // its last step leads to any route that has an arrival
     u16 mistakes[2];  // of the predictor, since it was last compiled, by whether it was taken
 
+    void forget_code() { code = arrival = compiled_steps = dispatches = 0; }
     u64 end() const { return branch_pc + branch_length; }
     Probe *probes() { return reinterpret_cast<Probe *>(this + 1); }
 
@@ -56,6 +59,8 @@ struct Route {
                   0,
                   0,
                   0,
+                  0,
+                  false,
                   {}};
         for (u16 index = 0; index < block.accesses; index++) {
             const Access &access = code.accesses[block.first_access + index];

@@ -141,15 +141,22 @@ private:
         }
         for (bool is_new = true; is_new && record < end; record += from->words) {
             Route &to = route_of(*record);
-            if (from->compiled_steps == MOST_STEPS || !Compiler::can_compile(to)) return;
+            if (!Compiler::can_compile(to)) return;
             if (compiler->is_full()) {
-                routes.for_each([](Route &route) { route.code = route.compiled_steps = 0; });
+                routes.for_each([](Route &route) { route.forget_code(); });
                 for (Tags *tags : stamped_arrays()) tags->detach_all();
                 compiler->restart();
             }
             is_new = !to.compiled_steps && &to != from && to.heat >= WARM;
-            compiler->add_step(*from, to, code);
-            from->compiled_steps++;
+            if (from->branch >= INDIRECT_JUMP && from->compiled_steps && to.address != from->end()) {
+                if (!from->dispatches) compiler->add_dispatch(*from);
+                if (!to.arrival) compiler->add_arrival(to, code);
+                compiler->open_doorway(to);
+            } else if (from->compiled_steps < MOST_STEPS) {
+                compiler->add_step(*from, to, code);
+            } else {
+                return;
+            }
             from->heat = 0;
             from = &to;
         }
@@ -168,7 +175,8 @@ private:
         auto address_of = [](auto lambda) { return reinterpret_cast<const void *>(+lambda); };
         Surroundings world = {this,
                               &hierarchy.clock,
-                              stamps.all,
+                              storage.all.stamps,
+                              storage.all.doorways,
                               &hierarchy.line_hints(L1I),
                               &hierarchy.line_hints(L1D),
                               &hierarchy.dtlb,
@@ -188,9 +196,7 @@ private:
         functions[world.PROBE] = address_of(
             [](Self &self, Route &route, Probe &probe, u64 *record) { self.probe_slowly(route, probe, record); });
         functions[world.FETCH_LINE] = address_of([](Self &self, u64 address, Stamp &line, Stamp &page) {
-            self.fetch_line(address, DEMAND);
-            self.hierarchy.attach_code_line(address, line);
-            if (!page.is_attached()) self.hierarchy.itlb.attach(address, page);
+            self.hierarchy.fetch_and_attach(address, line, page);
         });
         functions[world.USE_UOP_CACHE] = address_of([](Self &self, u64 window, Stamp &stamp) {
             self.use_uop_cache(window);
@@ -255,6 +261,7 @@ private:
         if (route.branch == CONDITIONAL ||
             (jumped && (route.branch == JUMP || route.branch == CALL || route.branch == RETURN)))
             route.exits[jumped] = &next;
+        if (next.arrival) compiler->open_doorway(next);
         resolve<false>(branch_of(route), next.address);
         if (!jumped || !hierarchy.quick_fetch<true>(next, hierarchy.clock.now)) fetch_slowly(next, !jumped);
     }
@@ -409,7 +416,7 @@ private:
     }
 
     // Compiling a step costs as much as a few hundred of them save.
-    static constexpr u32 HOT = 256, WARM = 32, MOST_STEPS = 12;
+    static constexpr u32 HOT = 256, WARM = 32, MOST_STEPS = 4;
 
     Arena &arena;
     u8 *const code_memory;
@@ -428,10 +435,14 @@ private:
     Hierarchy hierarchy;
     HintedTags<0> btb;
     HintedTags<5> uop_cache;
-    union Stamps {
-        Stamps() {}  // the compiler clears each as it hands it out
-        Stamp all[Surroundings::STAMPS];
-    } stamps;
+    // The compiler's, which must lie near. It sets them up, if it ever runs.
+    union Storage {
+        Storage() {}
+        struct {
+            Stamp stamps[Surroundings::STAMPS];
+            Doorway doorways[Surroundings::DOORWAYS];
+        } all;
+    } storage;
 };
 
 // With no `code_memory`, nothing is compiled.
