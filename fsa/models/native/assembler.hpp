@@ -54,8 +54,10 @@ public:
     void increment(Gpr to) { encode(DWORD, 0xFF, 0, to); }
     template <class Operand> void test(Gpr left, Operand right) { encode(DWORD, 0x85, left, right); }
 
-    void extract_bits(Gpr to, Gpr from, Gpr field) { encode_bmi(0xF780, to, field, from); }  // bextr
-    void gather_bits(Gpr to, Gpr from, Gpr mask) { encode_bmi(0xF582, to, from, mask); }     // pext
+    void extract_bits(Gpr to, Gpr from, Gpr field) {  // bextr
+        put(u32((0xF780E2C4 ^ (to >> 3 << 15 | from >> 3 << 13)) | (~field & 15) << 19));
+        put(u8(0xC0 | (to & 7) << 3 | (from & 7)));
+    }
 
     // Each returns the end of its displacement, for `retarget`.
     u8 *jump_if(Condition condition, const u8 *target) {
@@ -84,12 +86,6 @@ private:
 
     void prefix(Width width, u8 reg, u8 index, u8 base) {
         if (u8 rex = width << 3 | reg >> 3 << 2 | index >> 3 << 1 | base >> 3) put(u8(0x40 | rex));
-    }
-
-    void encode_bmi(u16 code, Gpr reg, Gpr second, Gpr operand) {
-        put(u16(0xE2C4 ^ (reg >> 3 << 15 | operand >> 3 << 13)));
-        put(u16(code | (~second & 15) << 3));
-        put(u8(0xC0 | (reg & 7) << 3 | (operand & 7)));
     }
 
     void opcode(u32 code) { code >> 8 ? put(u16(code << 8 | code >> 8)) : put(u8(code)); }

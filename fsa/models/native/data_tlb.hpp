@@ -1,39 +1,32 @@
 // The first-level TLB for data, with LRU replacement. It is laid out for hits, since every access has to use it.
 //
-// Pages take turns at a large table of stamps, and only the lines of a stamp's owner have hints in the L1D. So an
-// access that has found its line by a hint needs no comparison for its page.
+// Recently used pages have slots, and the L1D's hint to a line notes its page's. So an access that has found its line
+// by a hint needs no look-up for its page: the stamp in that slot tells whether it is in the TLB.
 #pragma once
 
 #include "hints.hpp"
 
 class DataTlb {
 public:
-    struct Slot {
-        Stamp stamp;     // attached while the page is in the TLB
-        u32 owner = ~0;  // the rest of the page's number
-    };
-
     DataTlb(Arena &arena, const tlb_config &config, u32 page_shift)
-        : shift(page_shift), top_bit(later(shift + LOW_BITS, has_quick_pext() ? FAR_BIT : 0)), ways(config.ways),
+        : shift(page_shift), ways(config.ways),
           sets(config.entries / ways), stamps(arena.uninitialised<Stamp *>(config.entries)),
-          lodgers(arena.array<Lodger>(config.entries)) {
+          lodgers(arena.array<Slot>(config.entries, {{NEVER_USED}})) {
         for (u32 way = 0; way < config.entries; way++) stamps[way] = &lodgers[way].stamp;
     }
 
     u64 page_size() const { return u64(1) << shift; }
     bool parts_neighbours() const { return sets > 1; }
 
-    // The bits of an address that choose its slot.
-    u64 slot_mask() const { return LOW_MASK << shift | u64(1) << top_bit; }
-
-    ALWAYS_INLINE Slot &slot(u64 address) {
-        return slots[(address >> shift & LOW_MASK) | (address >> top_bit & 1) << LOW_BITS];
-    }
+    // A note is a slot's place, in words.
+    ALWAYS_INLINE Stamp &stamp(u64 note) { return *reinterpret_cast<Stamp *>(reinterpret_cast<u64 *>(slots) + note); }
+    u16 last_note = 0;  // of the page that was used last
 
     ALWAYS_INLINE Tags::Use use(u64 address, u32 &now, LineHints &lines) {
-        Slot &own = slot(address);
         u64 page = address >> shift;
-        if (UNLIKELY(own.owner != page >> LOW_BITS)) take_over(own, page, lines);
+        Slot *pair = slots + (scramble(page) >> (33 - SLOT_BITS)) * 2, *found = pair + (pair[1].page == page);
+        Slot &own = LIKELY(found->page == page) ? *found : take_over(pair, page, lines);
+        last_note = note_of(own);
         Tags::Use result = {nullptr, !own.stamp.is_attached(), false};
         if (result.missed) {
             Stamp **set = set_of(page);
@@ -57,40 +50,36 @@ public:
     }
 
 private:
-    // The guest's stack and its first mappings are in step but for FAR_BIT, and would keep taking each other's slots.
-    static constexpr u32 LOW_BITS = 15, FAR_BIT = 34, NEVER_USED = 0;
-    static constexpr u64 LOW_MASK = (1 << LOW_BITS) - 1;
+    static constexpr u32 SLOT_BITS = 14, NEVER_USED = 0;
 
-    // A way's own stamp, for a page that is in the TLB but has lost its slot.
-    struct Lodger {
-        Stamp stamp = {NEVER_USED};
+    struct Slot {
+        Stamp stamp;  // attached while the page is in the TLB
         u64 page = NEVER;
     };
 
-    // Compiled code needs it for a mask with a gap. AMD had it in microcode before Zen 3.
-    static bool has_quick_pext() {
-        return __builtin_cpu_supports("bmi2") && !__builtin_cpu_is("amdfam15h") && !__builtin_cpu_is("amdfam17h");
-    }
+    u16 note_of(const Slot &slot) const { return (&slot - slots) * sizeof(Slot) / 8; }
 
     ALWAYS_INLINE Stamp **set_of(u64 page) const {
         return stamps + (LIKELY(!(sets & (sets - 1))) ? page & (sets - 1) : page % sets) * ways;
     }
 
-    NEVER_INLINE void take_over(Slot &own, u64 page, LineHints &lines) {
-        u64 last = u64(own.owner) << LOW_BITS | (page & LOW_MASK);
-        if (own.owner != Slot().owner) lines.forget(last << shift, page_size());
-        if (own.stamp.is_attached()) {
-            Stamp **way = std::find(set_of(last), set_of(last) + ways, &own.stamp);
-            *way = &(lodgers[way - stamps] = {own.stamp, last}).stamp;
+    // A page may have either of two slots, so that two busy ones never keep taking each other's.
+    NEVER_INLINE Slot &take_over(Slot *pair, u64 page, LineHints &lines) {
+        Slot &own = pair[pair[0].page != NEVER && (pair[1].page == NEVER || pair[1].stamp.rank < pair[0].stamp.rank)];
+        if (own.page != NEVER) lines.forget_noted(own.page << shift, page_size(), note_of(own));
+        if (UNLIKELY(own.stamp.is_attached())) {
+            Stamp **way = std::find(set_of(own.page), set_of(own.page) + ways, &own.stamp);
+            *way = &(lodgers[way - stamps] = own).stamp;
         }
-        own = {{}, u32(page >> LOW_BITS)};
+        own = {{}, page};
         for (Stamp **way = set_of(page), **end = way + ways; way < end; way++)
-            if (Lodger &lodger = lodgers[way - stamps]; *way == &lodger.stamp && lodger.page == page)
-                *way = &(own.stamp = lodger.stamp);
+            if (Slot &lodger = lodgers[way - stamps]; *way == &lodger.stamp && lodger.page == page)
+                *way = &(own = lodger).stamp;
+        return own;
     }
 
-    const u32 shift, top_bit, ways, sets;
+    const u32 shift, ways, sets;
     Stamp **const stamps;  // by way
-    Lodger *const lodgers;
-    Slot slots[2 << LOW_BITS];
+    Slot *const lodgers;   // by way: for one that is empty, or whose page has lost its slot
+    Slot slots[1 << SLOT_BITS];
 };

@@ -69,20 +69,20 @@ private:
 
     // Goes to the cold code that is emitted next, unless the address hits at a place in its line below `limit`.
     Found look_up(const Probe &probe, int64_t further, u32 limit, Gpr line, Gpr page) {
-        Memory key = {LINES, 0, line, 8}, stamp = {PAGES, 0, page, sizeof(DataTlb::Slot)};
+        Memory key = {LINES, 0, line, 8}, stamp = {PAGES, 0, page, 8};
         int32_t hints = out.at(&world.l1d->hint(0)).displacement - out.at(world.l1d).displacement;
         // Slot 0 holds the block's id, so the address is a constant.
         if (u64 address = route.id + probe.offset + further;
             !probe.slot && address % world.line_size < limit && address < 1u << 31) {
             hot.load_word(line, out.at(&world.l1d->hint(address)));
+            hot.load_word(page, out.at(&world.l1d->note(address)));
             hot.compute_value(CMP, QWORD, key, address & -world.line_size);
             hot.jump_if(NOT_EQUAL, cold.here);
-            stamp = out.at(&world.dtlb->slot(address));
         } else {
             emit_address(hot, probe, further);
-            hot.extract_bits(line, RSI, LINE_BITS);
-            hot.load_word(line, {LINES, hints, line, 2});
-            out.find_page_slot(page, RSI);
+            hot.extract_bits(page, RSI, LINE_BITS);
+            hot.load_word(line, {LINES, hints, page, 4});
+            hot.load_word(page, {LINES, hints + 2, page, 4});
             hot.compute(XOR, QWORD, RSI, key);
             hot.compute_value(CMP, QWORD, RSI, limit);
             hot.jump_if(NOT_BELOW, cold.here);

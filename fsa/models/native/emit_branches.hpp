@@ -16,7 +16,7 @@ public:
         if (world.wrong_path_lines != 1) return;
         fetch_wrong_path = hot.here;
         hot.extract_bits(RAX, RSI, LINE_BITS);
-        hot.load_word(RAX, out.at(&world.l1i->hint(0), RAX, 2));
+        hot.load_word(RAX, out.at(&world.l1i->hint(0), RAX, 4));
         hot.move(RDX, RSI);
         hot.compute(XOR, QWORD, RDX, out.at(world.l1i, RAX, 8));
         hot.compute_value(CMP, QWORD, RDX, world.line_size);

@@ -56,7 +56,7 @@ namespace x86 {
 
 constexpr Gpr STATE = RBP, NOW = RBX, HISTORY = R13, POSITION = R14, RECORD = R15;
 // Constants that keep the code short. Calls overwrite them.
-constexpr Gpr LINES = RDI, PAGES = R9, LINE_BITS = R10, PAGE_BITS = R11, HISTORY_BITS = R12;
+constexpr Gpr LINES = RDI, PAGES = R9, LINE_BITS = R10, HISTORY_BITS = R12;
 constexpr Gpr ARGUMENTS[] = {RSI, RDX, RCX, R8};
 
 // Where a branch goes. With no address, that is in the register TARGET.
@@ -96,11 +96,6 @@ struct Emitter {
         const Gpr *to = ARGUMENTS;
         (pass(code, *to++, arguments), ...);
         code.call(thunks[function]);
-    }
-
-    void find_page_slot(Gpr to, Gpr address) {
-        if (has_gap(world.dtlb->slot_mask())) hot.gather_bits(to, address, PAGE_BITS);
-        else hot.extract_bits(to, address, PAGE_BITS);
     }
 
     void load(Gpr to, Target target) { pass(hot, to, target); }
@@ -153,9 +148,6 @@ private:
     };
     using Names = ById<Named>;
 
-    static bool has_gap(u64 mask) { return mask & (mask + (mask & -mask)); }
-    static u32 field(u64 mask) { return __builtin_popcountll(mask) << 8 | log2_floor(mask & -mask); }
-
     void pass(Assembler &code, Gpr to, u64 value) { code.move_value(to, value); }
     void pass(Assembler &code, Gpr to, Target target) { target.address ? pass(code, to, target.address) : code.move(to, TARGET); }
     void pass(Assembler &code, Gpr to, const Stamp *stamp) { code.lea(QWORD, to, at(stamp)); }
@@ -171,7 +163,7 @@ private:
         hot.load(QWORD, POSITION, {RSI, offsetof(Place, position)});
         if (tournament.histories) {
             hot.load(DWORD, HISTORY, at(tournament.history));
-            hot.move_value(HISTORY_BITS, field(tournament.history_mask & tournament.global_mask));
+            hot.move_value(HISTORY_BITS, __builtin_popcount(tournament.history_mask & tournament.global_mask) << 8);
         }
         hot.move(RAX, RDI);
         emit_loads();
@@ -193,10 +185,8 @@ private:
     void emit_loads() {
         hot.load(DWORD, NOW, at(world.clock));
         hot.lea(QWORD, LINES, at(world.l1d));
-        hot.lea(QWORD, PAGES, at(&world.dtlb->slot(0)));
+        hot.lea(QWORD, PAGES, at(&world.dtlb->stamp(0)));
         hot.move_value(LINE_BITS, LineHints::INDEX_BITS << 8 | LINE_GRAIN);
-        u64 mask = world.dtlb->slot_mask();
-        hot.move_value(PAGE_BITS, has_gap(mask) ? mask : field(mask));
     }
 
     const u8 *emit_thunk(const void *function) {

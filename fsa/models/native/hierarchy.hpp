@@ -73,7 +73,7 @@ public:
         if (level == L1I) {
             if (UNLIKELY(!itlb.quick_hit(address, now))) return false;
         } else {
-            Stamp &page = dtlb.slot(address).stamp;
+            Stamp &page = dtlb.stamp(hints[L1D].note(address));
             if (UNLIKELY(!page.is_attached())) return false;
             page.rank = ++now;
             line->used[writes] = true;
@@ -156,7 +156,7 @@ public:
             way = done.way;
         }
         way->used[kind == FSA_STORE] = true;
-        hints[level].remember(address, way);
+        remember<level>(address, way);
         return way;
     }
 
@@ -187,7 +187,7 @@ public:
             report(event, purpose, level, address, source);
         }
         way->used[kind == FSA_STORE] = true;
-        if (LIKELY(cache.hides_hits && cache.tags.is_lru())) hints[level].remember(address, way);
+        if (LIKELY(cache.hides_hits && cache.tags.is_lru())) remember<level>(address, way);
         if (purpose != DEMAND || (source.level == level && !source.prefetched && cache.hides_hits)) return;
         train_one(level, source, request);
         if (source.level != level && L2 < memory) train_below(source, request);
@@ -238,6 +238,11 @@ private:
         Row row;
         bool dirty, prefetched;
     };
+
+    template <Level level> ALWAYS_INLINE void remember(u64 address, const Way *way) {
+        hints[level].remember(address, way);
+        if (level == L1D) hints[L1D].note(address) = dtlb.last_note;
+    }
 
     ALWAYS_INLINE bool note_hit(u32 level, Way *set, Way *way, fsa_access &request) {
         bool prefetched = way->prefetched;

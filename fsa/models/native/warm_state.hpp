@@ -415,8 +415,8 @@ private:
             if (!hierarchy.quick_wrong_path(address)) fetch_line(address, WRONG_PATH);
     }
 
-    // Compiling a step costs as much as a few hundred of them save.
-    static constexpr u32 HOT = 256, WARM = 32, MOST_STEPS = 4;
+    // Compiling a step costs as much as a few dozen of them save.
+    static constexpr u32 HOT = 48, WARM = 6, MOST_STEPS = 4;
 
     Arena &arena;
     u8 *const code_memory;
