@@ -63,13 +63,12 @@ private:
     }
 
     struct Found {
-        Gpr line;  // holds its hint
-        Memory page;
+        Gpr line, page;  // they hold its hint and its note
     };
 
     // Goes to the cold code that is emitted next, unless the address hits at a place in its line below `limit`.
     Found look_up(const Probe &probe, int64_t further, u32 limit, Gpr line, Gpr page) {
-        Memory key = {LINES, 0, line, 8}, stamp = {PAGES, 0, page, 8};
+        Memory key = {LINES, 0, line, 8};
         int32_t hints = out.at(&world.l1d->hint(0)).displacement - out.at(world.l1d).displacement;
         // Slot 0 holds the block's id, so the address is a constant.
         if (u64 address = route.id + probe.offset + further;
@@ -87,12 +86,12 @@ private:
             hot.compute_value(CMP, QWORD, RSI, limit);
             hot.jump_if(NOT_BELOW, cold.here);
         }
-        out.check(stamp);
-        return {line, stamp};
+        out.check({PAGES, offsetof(DataTlb::Slot, absent), page, 8});
+        return {line, page};
     }
 
     void hit(const Found &found, bool writes) {
-        out.stamp(found.page);
+        out.stamp({PAGES, offsetof(DataTlb::Slot, rank), found.page, 8});
         out.stamp({LINES, offsetof(Way, rank), found.line, 8});
         if (writes) hot.set_true({LINES, offsetof(Way, used) + 1, found.line, 8});
     }

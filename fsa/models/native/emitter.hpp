@@ -185,7 +185,7 @@ private:
     void emit_loads() {
         hot.load(DWORD, NOW, at(world.clock));
         hot.lea(QWORD, LINES, at(world.l1d));
-        hot.lea(QWORD, PAGES, at(&world.dtlb->stamp(0)));
+        hot.lea(QWORD, PAGES, at(&world.dtlb->slot(0)));
         hot.move_value(LINE_BITS, LineHints::INDEX_BITS << 8 | LINE_GRAIN);
     }
 

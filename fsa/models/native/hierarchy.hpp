@@ -73,8 +73,8 @@ public:
         if (level == L1I) {
             if (UNLIKELY(!itlb.quick_hit(address, now))) return false;
         } else {
-            Stamp &page = dtlb.stamp(hints[L1D].note(address));
-            if (UNLIKELY(!page.is_attached())) return false;
+            DataTlb::Slot &page = dtlb.slot(hints[L1D].note(address));
+            if (UNLIKELY(page.absent)) return false;
             page.rank = ++now;
             line->used[writes] = true;
         }
