@@ -62,10 +62,14 @@ def _accesses(codes):
 
 class Trace:
     def __init__(self, first_id=0):
-        self.blocks = [TracedBlock(index, CODE, (b"\x90",), 1, ()) for index in range(first_id)]
+        self.blocks = []
+        self.skip_ids_to(first_id)
         self.records = []
         self.instructions = 0
         self._known = {}
+
+    def skip_ids_to(self, next_id):
+        self.blocks += [TracedBlock(index, CODE, (b"\x90",), 1, ()) for index in range(len(self.blocks), next_id)]
 
     def run(self, text, *words, at=CODE, accesses=None):
         """One execution of a block, with an address for each memory operand. Returns the address after it."""

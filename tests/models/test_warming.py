@@ -23,6 +23,7 @@ VARIANTS = [
     {"l2.size": 0, "branch.indirect_entries": 64, "frontend.wrong_path_lines": 3},
     {"l1d.hashed": True, "branch.return_stack": 3, "frontend.wrong_path_lines": 0, "branch.history": 5},
     {"branch.predictor": "gshare", "branch.return_stack": 2},
+    {"l1i.ways": 1, "dtlb.entries": 9, "dtlb.ways": 3, "uop_cache.entries": 32, "branch.btb_entries": 16},
 ]
 MACHINES = [(name, {}) for name in preset_names()] + [("pfsa-2mb", variant) for variant in VARIANTS]
 
@@ -63,24 +64,58 @@ def close_operands(trace):
         trace.run(text, base, at=CODE - 200, accesses=accesses)
 
 
+def changing_branches(trace):
+    """Branches with many targets, the next instruction among them; and code that changes where a branch was."""
+    choices, site = random.Random(5), CODE - 5000
+    for index in range(1500):
+        text = choices.choice(["jz .", "jz .", "jmp rax", "call rax", "ret 0"])
+        end = trace.run(text, *[DATA] * text.startswith(("call", "ret")), at=site + 100 * (index % 3))
+        targets = [end, end, site + 1024, *(site + 300 * choices.randrange(2, 12) for _ in range(text != "jz ."))]
+        trace.run("mov rax, [rbx]; add [rbx], rax; jmp .", DATA + 200 * choices.randrange(60),
+                  at=choices.choice(targets), accesses=SAME_BYTES)  # fmt: skip
+
+
+SAME_BYTES = (Access(0, True, False, 8, 1, 0), Access(1, True, True, 4, 1, 0))
+
+
+def assert_warming_keeps_all(trace, machine, units=25):
+    """Against a run in detail, at many places, since a wrong order of recency soon heals."""
+    places = np.linspace(trace.instructions // 4, trace.instructions - 1500, units, dtype=int)
+    jobs = [Job(0, detailed, tuple(Unit(int(place), 1500) for place in places)) for detailed in (0, 10**9)]
+    warmed, simulated = (events(trace.measure(machine, job).columns) for job in jobs)
+    np.testing.assert_equal(warmed, simulated)
+
+
 @pytest.mark.parametrize("code", [CODE, 0x7F00_0000_0F00])
 @pytest.mark.parametrize(("name", "changes"), MACHINES)
 def test_compiled_warming_keeps_it_too(name, changes, code):
-    """A step is compiled once it has run a few hundred times."""
+    """A step is compiled once it has run a few dozen times."""
     trace = random_program(1, 3000, code_bytes=9000, code=code)
     odd_operands(trace)
     close_operands(trace)
-    machine, since = load_machine(name, SMALL | changes), trace.repeat(40).instructions * 39 // 40
-    assert events(trace.totals(machine, since, detailed_warming=0)) == events(trace.totals(machine, since))
+    changing_branches(trace)
+    assert_warming_keeps_all(trace.repeat(12), load_machine(name, SMALL | changes))
+
+
+def test_targets_whose_ids_share_a_doorway():
+    trace, choices = Trace(), random.Random(2)
+    for targets in (range(4), range(8)):
+        for _ in range(2000):
+            trace.run("jmp rax")
+            trace.run("nop; jmp .", at=CODE + 2048 * choices.choice(targets) + 64)
+        trace.skip_ids_to(1 << 14)
+    assert_warming_keeps_all(trace.repeat(2), load_machine("pfsa-2mb", SMALL))
 
 
 def test_more_hot_code_than_the_compiler_has_room_for():
-    trace = Trace()
-    for index in range(500):
-        addresses = [DATA + (index * 7 + each) % 99 * 64 for each in range(30)]
-        trace.run("mov rax, [rbx]; " * 30 + "jz .", *addresses, at=CODE + index * 92)
-    machine, since = load_machine("pfsa-2mb", SMALL), trace.repeat(280).instructions - 30_000
-    assert events(trace.totals(machine, since, detailed_warming=0)) == events(trace.totals(machine, since))
+    """Each line and each window of the µop cache takes a stamp, and there are 2^18."""
+    trace, text = Trace(), "mov rax, 0x1122334455667788; " * 200 + "jz ."
+    for index in range(800):
+        for _ in range(50):
+            trace.run(text, at=CODE + index * 2048)
+        trace.run(text, at=CODE + index % 3 * 2048)
+    changes = {"memory.line_size": 16, "uop_cache.entries": 1024, "uop_cache.window": 8, "l1i.size": "8KiB"}
+    assert_warming_keeps_all(trace, load_machine("pfsa-2mb", SMALL | changes), units=400)
 
 
 @pytest.mark.parametrize("name", ["pfsa-2mb", "zen3"])
@@ -97,21 +132,25 @@ def test_a_job_may_start_inside_a_block():
     assert [trace.totals(plain(), 3, start)["l1d_misses"] for start in range(4)] == [0, 1, 2, 2]
 
 
-def test_recency_survives_renumbering():
-    """The stamps start again after 2^26 uses, in the first level and below it."""
+@pytest.mark.parametrize("misses", ["l1d_misses", "dtlb_misses", "l1i_misses"])
+def test_recency_survives_renumbering(misses):
+    """The ranks start again after 2^26 uses, in the first level and below it."""
     trace, sweep = Trace(), (Access(0, False, True, 8, 1, 0, Shape.STRING),)
-    older, newer, third = (DATA + 64 * 7 + index * 4096 for index in range(3))
-    for address in (newer, older, newer):
-        trace.run("mov rax, [rbx]; jmp .", address)
+    older, newer, third = (64 * 7 + index * 16 * 4096 for index in range(3))
+
+    def visit(*offsets):
+        for offset in offsets:
+            trace.run("mov rax, [rbx]; jmp .", DATA + 4096 + offset, at=CODE + offset)
+
+    visit(*[newer, older] * 200, newer)
     for _ in range(6000):
         trace.run("rep stosq; jmp .", DATA + 4096 * 8 + 512, DATA + 4096 * 9, accesses=sweep)
     trace.records += trace.records[-6000:] * 105
     trace.instructions += 2 * 6000 * 105
     since = trace.instructions
-    for address in (third, newer, older):
-        trace.run("mov rax, [rbx]; jmp .", address)
-    machine = plain(l1d__size="8KiB")
-    assert trace.totals(machine, since, detailed_warming=0)["l1d_misses"] == 2
+    visit(third, newer, older)
+    machine = plain(l1d__size="8KiB", l1i__size="8KiB", dtlb__entries=8, dtlb__ways=2)
+    assert trace.totals(machine, since, detailed_warming=0)[misses] == 2
 
 
 def sampled(trace, machine, warm, touched=EVERYTHING, **options):

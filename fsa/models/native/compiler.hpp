@@ -2,7 +2,7 @@
 //
 // A step leads from one route into another: the branch, the fetch, and the second route's accesses. The steps out of a
 // route form a chain of guards on the next block's id. The code only stamps hits and moves counters. For all else it
-// calls the functions that warm_state.hpp uses, so it changes no result.
+// calls the functions that the interpreter uses, so it changes no result.
 #pragma once
 
 #include "emit_accesses.hpp"
@@ -23,10 +23,13 @@ public:
         std::fill_n(out.world.doorways, Surroundings::DOORWAYS, Doorway());
     }
 
-    static bool can_compile(const Route &to) { return to.probe_count <= LARGEST && to.end() - to.address <= LARGEST * 16; }
+    static bool can_compile(const Route &to) {
+        return to.probe_count <= LARGEST && to.end() - to.address <= LARGEST * 16;
+    }
 
     bool is_full() const {
-        return out.hot.here + RESERVE > memory + HOT_BYTES || out.cold.here + RESERVE > memory + HOT_BYTES + COLD_BYTES ||
+        return out.hot.here + RESERVE > memory + HOT_BYTES ||
+               out.cold.here + RESERVE > memory + HOT_BYTES + COLD_BYTES ||
                out.stamp_count + 8 * LARGEST > Surroundings::STAMPS;
     }
 
@@ -70,6 +73,7 @@ public:
         from.dispatches = true;
     }
 
+    // The half of such a step that depends on where it leads.
     void add_arrival(Route &to, const Code &code) {
         to.arrival = hot.here - memory;
         out.start_step();
@@ -77,7 +81,9 @@ public:
         finish_step(to, code);
     }
 
-    void open_doorway(const Route &to) { out.world.doorways[to.id % Surroundings::DOORWAYS] = {to.id, to.arrival, to.address}; }
+    void open_doorway(const Route &to) {
+        out.world.doorways[to.id % Surroundings::DOORWAYS] = {to.id, to.arrival, to.address};
+    }
 
 private:
     static constexpr u32 LARGEST = 128, RESERVE = 512 * LARGEST, JUMP_BYTES = 5;

@@ -9,15 +9,14 @@
 class DataTlb {
 public:
     struct Slot {
-        u32 rank = 0;       // 0 if it was never used
-        u32 absent = ~0;    // 0 while the page is in the TLB. Apart from the rank, so that hits do not wait for one another.
+        u32 rank = 0;     // 0 if it was never used
+        u32 absent = ~0;  // 0 while the page is in the TLB
         u64 page = NEVER;
     };
 
     DataTlb(Arena &arena, const tlb_config &config, u32 page_shift)
-        : shift(page_shift), ways(config.ways),
-          sets(config.entries / ways), members(arena.uninitialised<Slot *>(config.entries)),
-          lodgers(arena.array<Slot>(config.entries)) {
+        : shift(page_shift), ways(config.ways), sets(config.entries / ways),
+          members(arena.uninitialised<Slot *>(config.entries)), lodgers(arena.array<Slot>(config.entries)) {
         for (u32 way = 0; way < config.entries; way++) members[way] = lodgers + way;
     }
 

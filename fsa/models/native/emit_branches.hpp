@@ -41,15 +41,17 @@ private:
 
     void emit_branch(const Route &from, Target target) {
         BranchKind kind = from.branch;
-        bool pushes = kind == CALL || kind == INDIRECT_CALL, taken = kind != CONDITIONAL || target.address != from.end();
+        u64 pc = from.branch_pc;
+        bool pushes = kind == CALL || kind == INDIRECT_CALL;
+        bool taken = kind != CONDITIONAL || target.address != from.end();
         if ((kind != RETURN && !world.btb_targets) || (kind == CONDITIONAL && !world.tournament.histories) ||
             ((pushes || kind == RETURN) && !world.returns.addresses))
             return out.call(hot, Surroundings::RESOLVE, u64(&from), target);
         if (kind == RETURN) return emit_pop(target);
         if (pushes) emit_push(from.end());
-        if (kind >= INDIRECT_JUMP) return emit_indirect(from.branch_pc, target);
-        if (kind == CONDITIONAL) emit_tournament(from.branch_pc, taken), emit_recovery(from, taken);
-        if (taken) out.use(TARGETS, target_stamp(from.branch_pc, target.address), Surroundings::USE_BTB, from.branch_pc, target);
+        if (kind >= INDIRECT_JUMP) return emit_indirect(pc, target);
+        if (kind == CONDITIONAL) emit_tournament(pc, taken), emit_recovery(from, taken);
+        if (taken) out.use(TARGETS, target_stamp(pc, target.address), Surroundings::USE_BTB, pc, target);
     }
 
     void move_top(int32_t step) {
@@ -75,7 +77,7 @@ private:
 
     // Its stamp stands for any target, and the word after that holds the number of its way.
     void emit_indirect(u64 pc, Target target) {
-        const Stamp *own = out.stamp_of(TARGETS, pc, 0, 2);
+        const Stamp *own = out.stamp_of(TARGETS, pc, NEVER, 2);
         out.tick_for(TARGETS);
         out.check(out.at(own));
         out.call(cold, Surroundings::TAKE_INDIRECT, pc, target, own);

@@ -149,8 +149,11 @@ private:
     using Names = ById<Named>;
 
     void pass(Assembler &code, Gpr to, u64 value) { code.move_value(to, value); }
-    void pass(Assembler &code, Gpr to, Target target) { target.address ? pass(code, to, target.address) : code.move(to, TARGET); }
     void pass(Assembler &code, Gpr to, const Stamp *stamp) { code.lea(QWORD, to, at(stamp)); }
+
+    void pass(Assembler &code, Gpr to, Target target) {
+        target.address ? pass(code, to, target.address) : code.move(to, TARGET);
+    }
 
     void emit_entry_and_exit() {
         constexpr Gpr SAVED[] = {STATE, NOW, HISTORY_BITS, HISTORY, POSITION, RECORD};

@@ -3,28 +3,10 @@
 #pragma once
 
 #include "data_tlb.hpp"
+#include "dram_map.hpp"
 #include "events.hpp"
 #include "prefetchers.hpp"
 #include "routes.hpp"
-
-// Consecutive lines alternate among the channels, and then fill a row. Rows are hashed over the banks.
-struct DramMap {
-    u32 channels, banks, row_shift;
-
-    explicit DramMap(const memory_config &memory)
-        : channels(memory.channels), banks(memory.banks), row_shift(log2_floor(memory.row_size / memory.line_size)) {}
-
-    struct Place {
-        u32 channel, bank;  // the bank is counted across all channels
-        u64 row;
-    };
-
-    ALWAYS_INLINE Place place(u64 line) const {
-        u64 in_channel = channels == 1 ? line : line / channels, row = in_channel >> row_shift;
-        u32 channel = line - in_channel * channels;
-        return {channel, u32(channel * banks + (u64(scramble(row ^ scramble(row))) * banks >> 32)), row};
-    }
-};
 
 class Hierarchy {
 public:
@@ -103,7 +85,7 @@ public:
         if (Way *way = hints[L1I][address]; covers(way, tags(L1I).span, address)) tags(L1I).attach(way, stamp);
     }
 
-    // A demand fetch for compiled code, which has found one of these stamps detached.
+    // A demand fetch that leaves both stamps attached, if it can.
     ALWAYS_INLINE void fetch_and_attach(u64 address, Stamp &line, Stamp &page) {
         if (!page.is_attached()) translate<L1I>(address, address), itlb.attach(address, page);
         else page.rank = ++clock.now;
@@ -130,7 +112,8 @@ public:
         access_cache<level>(address, pc, kind, purpose);
     }
 
-    template <Level level> ALWAYS_INLINE void access_cache(u64 address, u64 pc, fsa_access_kind kind, EventKind purpose) {
+    template <Level level>
+    ALWAYS_INLINE void access_cache(u64 address, u64 pc, fsa_access_kind kind, EventKind purpose) {
         if (Way *way = hints[level][address]; covers(way, caches[level].tags.span, address)) {
             way->rank = ++clock.now;
             way->used[kind == FSA_STORE] = true;
@@ -240,8 +223,12 @@ private:
     };
 
     template <Level level> ALWAYS_INLINE void remember(u64 address, const Way *way) {
-        hints[level].remember(address, way);
-        if (level == L1D) hints[L1D].note(address) = dtlb.last_note;
+        // All of a long line's hints, or an old one that leads to the same way would keep another page's note.
+        u64 first = address & -caches[level].tags.span, part = first;
+        do {
+            hints[level].remember(part, way);
+            if (level == L1D) hints[L1D].note(part) = dtlb.last_note;
+        } while (UNLIKELY((part += 1 << LINE_GRAIN) - first < caches[level].tags.span));
     }
 
     ALWAYS_INLINE bool note_hit(u32 level, Way *set, Way *way, fsa_access &request) {
@@ -369,7 +356,8 @@ private:
         Tags::Use first = {};
         if (level == L1D) first = dtlb.use(address, clock.now, hints[L1D]);
         else if (!itlb.quick_hit(address, clock.now)) first = use_itlb(address);
-        if (first.missed && (outcome || !stlb.quick_hit(address, lower_clock.now))) translate_below(level, address, pc, first.cold);
+        if (first.missed && (outcome || !stlb.quick_hit(address, lower_clock.now)))
+            translate_below(level, address, pc, first.cold);
     }
 
     NEVER_INLINE Tags::Use use_itlb(u64 address) { return itlb.use(address); }

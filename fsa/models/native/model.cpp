@@ -2,7 +2,7 @@
 #include "counts.hpp"
 #include "fsa_trace.h"
 #include "timing.hpp"
-#include "warm_state.hpp"
+#include "warming.hpp"
 
 namespace {
 

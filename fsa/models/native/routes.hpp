@@ -27,7 +27,7 @@ struct Route {
     u32 heat;              // steps out of it that were not compiled
     u8 compiled_steps;
     bool dispatches;  // its last step leads to any route that has an arrival
-    u16 mistakes[2];  // of the predictor, since it was last compiled, by whether it was taken
+    u16 mistakes[2];  // of the predictor, while it was interpreted, by whether it was taken
 
     void forget_code() { code = arrival = compiled_steps = dispatches = 0; }
     u64 end() const { return branch_pc + branch_length; }

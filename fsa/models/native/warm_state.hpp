@@ -1,8 +1,8 @@
 // All of a core's long-lived state, and the one routine that moves it over a block.
 #pragma once
 
-#include "compiler.hpp"
 #include "hierarchy.hpp"
+#include "targets.hpp"
 
 // A place in the trace.
 struct Cursor {
@@ -19,63 +19,16 @@ public:
     virtual void renumber() = 0;
 };
 
-template <class Predictor> class WarmStateWith final : public WarmState {
+template <class Predictor> class WarmStateWith : public WarmState {
 public:
-    WarmStateWith(Arena &arena_, u8 *code_memory_, const model_config &config, Plugins &plugins, const Past &past_)
-        : arena(arena_), code_memory(code_memory_), past(past_), line_size(config.memory.line_size),
-          wrong_path_lines(config.frontend.wrong_path_lines),
-          fetches_slowly(config.uop_cache.entries || config.caches[L1I].prefetcher != PREFETCHER_NONE),
+    WarmStateWith(Arena &arena, const model_config &config, Plugins &plugins, const Past &past_)
+        : past(past_), line_size(config.memory.line_size), wrong_path_lines(config.frontend.wrong_path_lines),
           predictor(arena, config.branch, plugins), returns(arena, config.branch.return_stack),
           indirect(arena, config.branch.indirect_entries), btb_targets(arena.array<u64>(config.branch.btb_entries)),
-          routes(arena), hierarchy(arena, config, plugins, past_),
+          hierarchy(arena, config, plugins, past_),
           btb(arena, hierarchy.clock, {config.branch.btb_entries, config.branch.btb_ways, 0}),
           uop_cache(arena, hierarchy.clock,
-                    {config.uop_cache.entries, config.uop_cache.ways, log2_floor(config.uop_cache.window)}) {
-        nowhere.id = ~0;
-    }
-
-    // It does just what `step` does. Hits take a shorter way, and the clock stays in `now` until one fails.
-    void warm(const Code &code_, Cursor &cursor) override {
-        hierarchy.outcome = nullptr;
-        code = code_;
-        const u64 *record = cursor.record, *end = cursor.end;
-        Borrowed last_word(const_cast<u64 &>(*end), NEVER);
-        Route *route = &route_of(*record);
-        u64 position = cursor.position + route->instructions;
-        arrive<false>(pending, route->address, route->end());
-        u32 now = hierarchy.clock.now;
-        for (;;) {
-            for (const Route *exit : route->exits) __builtin_prefetch(exit), __builtin_prefetch(exit + 1);
-            for (const Probe *probe = route->probes(), *last = probe + route->probe_count; probe != last; probe++)
-                if (!hierarchy.quick_hit<L1D>(record[probe->slot] + probe->offset, probe->limit, probe->writes, now))
-                    slowly(now, [&] { probe_slowly(*route, *probe, record); });
-            if (UNLIKELY((record += route->words) >= end)) break;
-            if (route->code) {
-                slowly(now, [&] { route = compiler->run(*route, record, position); });
-                if (UNLIKELY(record >= end)) break;
-            }
-            u32 id = *record;
-            if (UNLIKELY(++route->heat == HOT)) compile(route, record, end);
-            Route *next = route->exits[false];
-            if (next->id == id) {
-                if (UNLIKELY(predictor.resolve(route->branch_pc, false).wrong))
-                    slowly(now, [&] { recover(*route, false); });
-                if (!hierarchy.quick_fetch<false>(*next, now)) slowly(now, [&] { fetch_slowly(*next, true); });
-            } else if (next = route->exits[true]; next->id == id) {
-                take_quickly(*route, next->address, now);
-                if (!hierarchy.quick_fetch<true>(*next, now)) slowly(now, [&] { fetch_slowly(*next, false); });
-            } else {
-                next = &route_of(id);
-                slowly(now, [&] { follow_slowly(*route, *next); });
-            }
-            route = next;
-            position += route->instructions;
-        }
-        hierarchy.clock.now = now;
-        hierarchy.catch_up();
-        pending = branch_of(*route);
-        cursor = {record, end, position};
-    }
+                    {config.uop_cache.entries, config.uop_cache.ways, log2_floor(config.uop_cache.window)}) {}
 
     void step(const Code &tables, const Block &block, const u64 *record, Outcome &outcome) override {
         hierarchy.outcome = &outcome;
@@ -102,194 +55,18 @@ public:
 
     void renumber() override { hierarchy.renumber({&btb.tags, &uop_cache.tags}); }
 
-private:
-    struct Borrowed {
-        u64 &word, value;
-        Borrowed(u64 &word_, u64 meanwhile) : word(word_), value(std::exchange(word, meanwhile)) {}
-        ~Borrowed() { word = value; }
-    };
-
+protected:
     // A block's branch, whose outcome is known only at the next block.
     struct Branch {
         u64 pc = 0, next = 0;
         BranchKind kind = NO_BRANCH;
     };
 
-    static Branch branch_of(const Route &route) { return {route.branch_pc, route.end(), route.branch}; }
-
-    ALWAYS_INLINE Route &route_of(u32 id) {
-        return routes.get(id, [&]() __attribute__((noinline)) {
-            Route *route = Route::make(arena, code, id, line_size, &nowhere);
-            if (fetches_slowly) route->new_line = NEVER;
-            return route;
-        });
-    }
-
-    template <class Work> ALWAYS_INLINE void slowly(u32 &now, Work work) {
-        hierarchy.clock.now = now;
-        work();
-        now = hierarchy.clock.now;
-    }
-
-    // Goes on along the trace while it is warm and new, so that steps lie in the order in which they run.
-    NEVER_INLINE void compile(Route *from, const u64 *record, const u64 *end) {
-        from->heat = 0;
-        if (!code_memory) return;
-        if (!compiler) {
-            for (Tags *tags : stamped_arrays()) tags->allow_stamps(arena);
-            compiler = arena.make<Compiler>(arena, code_memory, surroundings());
-        }
-        for (bool is_new = true; is_new && record < end; record += from->words) {
-            Route &to = route_of(*record);
-            if (!Compiler::can_compile(to)) return;
-            if (compiler->is_full()) {
-                routes.for_each([](Route &route) { route.forget_code(); });
-                for (Tags *tags : stamped_arrays()) tags->detach_all();
-                compiler->restart();
-            }
-            is_new = !to.compiled_steps && &to != from && to.heat >= WARM;
-            if (from->branch >= INDIRECT_JUMP && from->compiled_steps && to.address != from->end()) {
-                if (!from->dispatches) compiler->add_dispatch(*from);
-                if (!to.arrival) compiler->add_arrival(to, code);
-                compiler->open_doorway(to);
-            } else if (from->compiled_steps < MOST_STEPS) {
-                compiler->add_step(*from, to, code);
-            } else {
-                return;
-            }
-            from->heat = 0;
-            from = &to;
-        }
-    }
-
-    std::array<Tags *, 4> stamped_arrays() {
-        return {&hierarchy.tags(L1I), &hierarchy.itlb.tags, &btb.tags, &uop_cache.tags};
-    }
-
-    ALWAYS_INLINE void attach_target(u64 pc, u64 target, Stamp &stamp) {
-        if (last_target(pc) == target) btb.attach(btb_key(pc), stamp);
-    }
-
-    Surroundings surroundings() {
-        using Self = WarmStateWith;
-        auto address_of = [](auto lambda) { return reinterpret_cast<const void *>(+lambda); };
-        Surroundings world = {this,
-                              &hierarchy.clock,
-                              storage.all.stamps,
-                              storage.all.doorways,
-                              &hierarchy.line_hints(L1I),
-                              &hierarchy.line_hints(L1D),
-                              &hierarchy.dtlb,
-                              line_size,
-                              hierarchy.dtlb.page_size(),
-                              uop_cache.tags.exists() ? uop_cache.tags.span : 0,
-                              hierarchy.tags(L1D).parts_neighbours() && hierarchy.dtlb.parts_neighbours(),
-                              wrong_path_lines,
-                              {},
-                              {},
-                              nullptr,
-                              {}};
-        const void **functions = world.functions;
-        functions[world.ACCESS_PLAIN] = address_of([](Self &self, u64 address, u64 pc, u32 reach, bool writes) {
-            self.access_plain(address, pc, reach, writes);
-        });
-        functions[world.PROBE] = address_of(
-            [](Self &self, Route &route, Probe &probe, u64 *record) { self.probe_slowly(route, probe, record); });
-        functions[world.FETCH_LINE] = address_of([](Self &self, u64 address, Stamp &line, Stamp &page) {
-            self.hierarchy.fetch_and_attach(address, line, page);
-        });
-        functions[world.USE_UOP_CACHE] = address_of([](Self &self, u64 window, Stamp &stamp) {
-            self.use_uop_cache(window);
-            self.uop_cache.attach(window, stamp);
-        });
-        functions[world.USE_BTB] = address_of([](Self &self, u64 pc, u64 target, Stamp &stamp) {
-            self.use_btb(pc, target);
-            self.attach_target(pc, target, stamp);
-        });
-        functions[world.RESOLVE] = address_of(
-            [](Self &self, Route &route, u64 target) { self.template resolve<false>(branch_of(route), target); });
-        functions[world.TAKE_INDIRECT] = address_of([](Self &self, u64 pc, u64 target, Stamp *stamp) {
-            self.take_indirect(pc, target);
-            self.btb.attach(btb_key(pc), *stamp);
-            stamp[1].rank = self.btb.tags.index(self.btb.hints[btb_key(pc)]);
-        });
-        functions[world.FETCH_WRONG_PATH] = address_of([](Self &self, u64 address) { self.fetch_wrong_path(address); });
-        functions[world.FETCH_FALL_THROUGH] = address_of([](Self &self, u64 address, Stamp &line) {
-            self.fetch_wrong_path(address);
-            self.hierarchy.attach_code_line(address, line);
-        });
-        functions[world.FETCH_LAST_TARGET] = address_of([](Self &self, u64 pc, u64 expected, Stamp &line, Stamp &target) {
-            self.fetch_wrong_path(self.last_target(pc));
-            self.hierarchy.attach_code_line(expected, line);
-            self.attach_target(pc, expected, target);
-        });
-
-        auto is_near = [&](const void *table) { return x86::fits_32(2 * (int64_t(table) - int64_t(this))); };
-        if (is_near(returns.view().addresses)) world.returns = returns.view();
-        if (!indirect.exists() && is_near(btb_targets)) world.btb_targets = btb_targets;
-        if constexpr (std::is_same_v<Predictor, Tournament>) {
-            TournamentView view = predictor.view();
-            if (world.btb_targets && is_near(view.histories) && is_near(view.local) && is_near(view.global) && is_near(view.choices))
-                world.tournament = view;
-        }
-        return world;
-    }
-
-    ALWAYS_INLINE void take_quickly(Route &route, u64 target, u32 &now) {
-        if (route.branch == RETURN) {
-            if (u64 predicted = returns.pop(); UNLIKELY(predicted != target))
-                slowly(now, [&] { fetch_wrong_path(predicted); });
-            return;
-        }
-        if (indirect.exists()) indirect.note_taken(target);
-        if (Way *way = btb.hints.at(route.btb_hint); LIKELY(way->key == btb_key(route.branch_pc))) {
-            way->rank = ++now;
-        } else {
-            slowly(now, [&] { use_btb(route.branch_pc, target); });
-            route.btb_hint = btb.hints.hint(btb_key(route.branch_pc));
-        }
-        if (route.branch == CONDITIONAL) {
-            if (UNLIKELY(predictor.resolve(route.branch_pc, true).wrong))
-                slowly(now, [&] { recover(route, true); });
-        } else if (route.branch == CALL) {
-            returns.push(route.end());
-        }
-    }
-
-    NEVER_INLINE void follow_slowly(Route &route, Route &next) {
-        bool jumped = next.address != route.end();
-        if (route.branch == CONDITIONAL ||
-            (jumped && (route.branch == JUMP || route.branch == CALL || route.branch == RETURN)))
-            route.exits[jumped] = &next;
-        if (next.arrival) compiler->open_doorway(next);
-        resolve<false>(branch_of(route), next.address);
-        if (!jumped || !hierarchy.quick_fetch<true>(next, hierarchy.clock.now)) fetch_slowly(next, !jumped);
-    }
-
-    NEVER_INLINE void fetch_slowly(Route &route, bool continues) {
-        fetch(route.address, route.end(), continues);
-        if (route.new_line != NEVER) hierarchy.refresh_hints(route);
-    }
-
-    NEVER_INLINE void probe_slowly(const Route &route, const Probe &probe, const u64 *record) {
-        access_slowly(code.accesses[code.blocks[route.id].first_access + probe.index], record, route.end());
-    }
-
     ALWAYS_INLINE void access_slowly(const Access &access, const u64 *record, u64 block_end) {
         hierarchy.piece = 0;
         u64 address = record[access.slot] + access.offset, pc = block_end - access.pc_offset;
         if (UNLIKELY((address ^ (address + access.reach)) >= line_size)) return access_lines(access, record, pc);
         if (LIKELY(!(address >> ADDRESS_BITS))) access_line(address, pc, access.writes);
-    }
-
-    // An operand that is no larger than a line.
-    ALWAYS_INLINE void access_plain(u64 address, u64 pc, u32 reach, bool writes) {
-        if (UNLIKELY(address >> ADDRESS_BITS)) return;
-        if (UNLIKELY((address ^ (address + reach)) >= line_size)) {
-            access_line(address, pc, writes);
-            address = (address + reach) & -u64(line_size);
-        }
-        access_line(address, pc, writes);
     }
 
     NEVER_INLINE void access_lines(const Access &access, const u64 *record, u64 pc) {
@@ -356,11 +133,6 @@ private:
         }
     }
 
-    ALWAYS_INLINE void recover(Route &route, bool taken) {
-        route.mistakes[taken]++;
-        recover(branch_of(route), taken);
-    }
-
     ALWAYS_INLINE void recover(const Branch &branch, bool taken) {
         fetch_wrong_path(taken ? branch.next : last_target(branch.pc));
     }
@@ -387,7 +159,7 @@ private:
             btb.quick_hit(key, hierarchy.clock.now) ? Tags::Use{btb.hints[key], false, false} : btb.use(key);
         u64 &remembered = btb_targets[btb.tags.index(use.way)], last = use.missed ? 0 : remembered;
         remembered = target;
-        btb.tags.detach(use.way);  // a direct branch's stamp vouches for its target
+        btb.tags.detach(use.way);  // its stamp may vouch for the old target
         Verdict verdict = indirect.exists() ? indirect.resolve(pc, target, last) : Verdict{last != target, false};
         indirect.note_taken(target);
         if (hierarchy.outcome) hierarchy.outcome->arrival = {TAKEN, TAKEN};
@@ -415,44 +187,14 @@ private:
             if (!hierarchy.quick_wrong_path(address)) fetch_line(address, WRONG_PATH);
     }
 
-    // Compiling a step costs as much as a few dozen of them save.
-    static constexpr u32 HOT = 48, WARM = 6, MOST_STEPS = 4;
-
-    Arena &arena;
-    u8 *const code_memory;
-    Compiler *compiler = nullptr;
     const Past &past;
     const u32 line_size, wrong_path_lines;
-    const bool fetches_slowly;  // a route's hints know of neither a µop cache nor prefetched lines
-    Code code = {};
     Branch pending;
-    Route nowhere = {};
     Predictor predictor;
     ReturnStack returns;
     IndirectPredictor indirect;
     u64 *btb_targets;
-    ById<Route> routes;
     Hierarchy hierarchy;
     HintedTags<0> btb;
     HintedTags<5> uop_cache;
-    // The compiler's, which must lie near. It sets them up, if it ever runs.
-    union Storage {
-        Storage() {}
-        struct {
-            Stamp stamps[Surroundings::STAMPS];
-            Doorway doorways[Surroundings::DOORWAYS];
-        } all;
-    } storage;
 };
-
-// With no `code_memory`, nothing is compiled.
-inline WarmState *make_warm_state(Arena &arena, u8 *code_memory, const model_config &config, Plugins &plugins,
-                                  const Past &past) {
-    switch (config.branch.predictor) {
-    case PREDICTOR_TWO_LEVEL: return arena.make<WarmStateWith<TwoLevel>>(arena, code_memory, config, plugins, past);
-    case PREDICTOR_TOURNAMENT: return arena.make<WarmStateWith<Tournament>>(arena, code_memory, config, plugins, past);
-    case PREDICTOR_TAGE: return arena.make<WarmStateWith<Tage>>(arena, code_memory, config, plugins, past);
-    case PREDICTOR_PLUGIN: return arena.make<WarmStateWith<PluginPredictor>>(arena, code_memory, config, plugins, past);
-    default: return arena.make<WarmStateWith<Gshare>>(arena, code_memory, config, plugins, past);
-    }
-}
