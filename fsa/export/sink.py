@@ -11,8 +11,8 @@ from typing import IO, Any, cast
 
 from iced_x86 import Decoder, FlowControl
 
-from fsa.bundles import Bytes
 from fsa import native
+from fsa.bundles import Bytes
 from fsa.sampling.job import Job
 from fsa.translate.trace import TracedBlock
 

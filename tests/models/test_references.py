@@ -4,7 +4,7 @@ import random
 from collections import Counter
 
 import pytest
-from model_harness import CODE, DATA, Trace, plain, random_program
+from model_harness import CODE, Trace, plain, random_program
 from reference_models import PREDICTORS, Array, Hierarchy
 
 TLBS = {"itlb__entries": 4, "itlb__ways": 2, "dtlb__entries": 8, "dtlb__ways": 8, "stlb__entries": 24, "stlb__ways": 4}
@@ -54,15 +54,17 @@ def test_caches_and_tlbs(replacement, seed):
 def test_a_data_tlb_under_more_pages_than_it_has_slots(entries, ways, page_size, line_size):
     """The pages are a power of two apart, so that their lines also share hints and ways."""
     generator, trace, reference, misses = random.Random(entries), Trace(), Array(entries, ways), 0
-    spread = [DATA + page_size * (64 * generator.randrange(1 << 20) + generator.randrange(6)) for _ in range(9000)]
+    pages = [64 * generator.randrange(1 << 20) + generator.randrange(6) for _ in range(9000)]
     for index in range(60_000):
-        page = spread[generator.randrange(generator.choice([3, 20, len(spread)]))]
-        trace.run("mov al, [rbx]; jmp .", page + generator.randrange(512) + generator.choice([0, page_size // 2]))
-        misses += not reference.use(page // page_size) and index >= 50_000
+        page, offset = pages[generator.randrange(generator.choice([3, 20, len(pages)]))], generator.randrange(512)
+        if generator.random() < 0.01:  # a line that stays in the cache while its page is long unused
+            page, offset = pages[number := generator.randrange(100, 148)], 1024 + number % 48 * 64
+        trace.run("mov al, [rbx]; jmp .", page * page_size + offset)
+        misses += not reference.use(page) and index >= 20_000
     tlb = {"dtlb__entries": entries, "dtlb__ways": ways, "paging__page_size": page_size}
-    machine = plain(**tlb, memory__line_size=line_size, l1d__ways=8)
-    for detailed_warming in (0, 100_000):
-        assert trace.totals(machine, 100_000, detailed_warming=detailed_warming)["dtlb_misses"] == misses
+    machine = plain(**tlb, memory__line_size=line_size, l1d__ways=1)
+    for detailed_warming in (0, 40_000):
+        assert trace.totals(machine, 40_000, detailed_warming=detailed_warming)["dtlb_misses"] == misses
 
 
 def random_branches(generator, count):

@@ -64,24 +64,10 @@ def close_operands(trace):
         trace.run(text, base, at=CODE - 200, accesses=accesses)
 
 
-def changing_branches(trace):
-    """Branches with many targets, the next instruction among them; and code that changes where a branch was."""
-    choices, site = random.Random(5), CODE - 5000
-    for index in range(1500):
-        text = choices.choice(["jz .", "jz .", "jmp rax", "call rax", "ret 0"])
-        end = trace.run(text, *[DATA] * text.startswith(("call", "ret")), at=site + 100 * (index % 3))
-        targets = [end, end, site + 1024, *(site + 300 * choices.randrange(2, 12) for _ in range(text != "jz ."))]
-        trace.run("mov rax, [rbx]; add [rbx], rax; jmp .", DATA + 200 * choices.randrange(60),
-                  at=choices.choice(targets), accesses=SAME_BYTES)  # fmt: skip
-
-
-SAME_BYTES = (Access(0, True, False, 8, 1, 0), Access(1, True, True, 4, 1, 0))
-
-
-def assert_warming_keeps_all(trace, machine, units=25):
+def assert_warming_keeps_all(trace, machine, units=25, length=1500):
     """Against a run in detail, at many places, since a wrong order of recency soon heals."""
-    places = np.linspace(trace.instructions // 4, trace.instructions - 1500, units, dtype=int)
-    jobs = [Job(0, detailed, tuple(Unit(int(place), 1500) for place in places)) for detailed in (0, 10**9)]
+    places = np.linspace(trace.instructions // 4, trace.instructions - length, units, dtype=int)
+    jobs = [Job(0, detailed, tuple(Unit(int(place), length) for place in places)) for detailed in (0, 10**9)]
     warmed, simulated = (events(trace.measure(machine, job).columns) for job in jobs)
     np.testing.assert_equal(warmed, simulated)
 
@@ -93,8 +79,26 @@ def test_compiled_warming_keeps_it_too(name, changes, code):
     trace = random_program(1, 3000, code_bytes=9000, code=code)
     odd_operands(trace)
     close_operands(trace)
-    changing_branches(trace)
     assert_warming_keeps_all(trace.repeat(12), load_machine(name, SMALL | changes))
+
+
+@pytest.mark.parametrize("ways", [2, 4])
+@pytest.mark.parametrize("seed", range(6))
+def test_branches_that_change_under_compiled_warming(seed, ways):
+    """Several kinds take turns at one address. All lines share a set, so each wrong path's recency counts."""
+    choices, trace, text = random.Random(seed), Trace(), "jz ."
+    lines = [CODE + 4096 * index for index in range(ways + 1)]
+    same_bytes = (Access(0, True, False, 8, 1, 0), Access(1, True, True, 4, 1, 0))
+    for index in range(20_000):
+        if choices.random() < (0.9 if seed > 3 and text != "jz ." else 0.05):
+            text = choices.choice(["jz .", "jz .", "jmp rax", "call rax", "ret 0"])
+        end = trace.run(text, *[DATA] * text.startswith(("call", "ret")), at=CODE + 16 * (seed % 2 and index % 2))
+        targets = [lines[1] + 32] if text == "jz ." else [CODE + 2, *(line + 32 for line in lines)]
+        for at in (choices.choice([end, choices.choice(targets)]), choices.choice(lines) + 48)[: choices.randint(1, 2)]:
+            trace.run(
+                "mov rax, [rbx]; add [rbx], eax; jmp .", DATA + 200 * choices.randrange(60), at=at, accesses=same_bytes
+            )
+    assert_warming_keeps_all(trace, load_machine("pfsa-2mb", SMALL | {"l1i.ways": ways}), units=2000, length=12)
 
 
 def test_targets_whose_ids_share_a_doorway():
@@ -102,7 +106,8 @@ def test_targets_whose_ids_share_a_doorway():
     for targets in (range(4), range(8)):
         for _ in range(2000):
             trace.run("jmp rax")
-            trace.run("nop; jmp .", at=CODE + 2048 * choices.choice(targets) + 64)
+            target = choices.choice(targets)
+            trace.run("nop; " * target + "jmp .", at=CODE + 2048 * target + 64)
         trace.skip_ids_to(1 << 14)
     assert_warming_keeps_all(trace.repeat(2), load_machine("pfsa-2mb", SMALL))
 
@@ -111,7 +116,7 @@ def test_more_hot_code_than_the_compiler_has_room_for():
     """Each line and each window of the µop cache takes a stamp, and there are 2^18."""
     trace, text = Trace(), "mov rax, 0x1122334455667788; " * 200 + "jz ."
     for index in range(800):
-        for _ in range(50):
+        for _ in range(70):
             trace.run(text, at=CODE + index * 2048)
         trace.run(text, at=CODE + index % 3 * 2048)
     changes = {"memory.line_size": 16, "uop_cache.entries": 1024, "uop_cache.window": 8, "l1i.size": "8KiB"}
@@ -132,25 +137,25 @@ def test_a_job_may_start_inside_a_block():
     assert [trace.totals(plain(), 3, start)["l1d_misses"] for start in range(4)] == [0, 1, 2, 2]
 
 
-@pytest.mark.parametrize("misses", ["l1d_misses", "dtlb_misses", "l1i_misses"])
-def test_recency_survives_renumbering(misses):
-    """The ranks start again after 2^26 uses, in the first level and below it."""
+@pytest.mark.parametrize("afterwards", [(2, 1, 0), (2, 3, 2)])
+def test_recency_survives_renumbering(afterwards):
+    """The ranks start again after 2^26 uses, and a sweep is 56."""
     trace, sweep = Trace(), (Access(0, False, True, 8, 1, 0, Shape.STRING),)
-    older, newer, third = (64 * 7 + index * 16 * 4096 for index in range(3))
 
-    def visit(*offsets):
-        for offset in offsets:
+    def visit(*places):
+        for offset in (64 * 7 + place * 16 * 4096 for place in places):
             trace.run("mov rax, [rbx]; jmp .", DATA + 4096 + offset, at=CODE + offset)
 
-    visit(*[newer, older] * 200, newer)
-    for _ in range(6000):
-        trace.run("rep stosq; jmp .", DATA + 4096 * 8 + 512, DATA + 4096 * 9, accesses=sweep)
-    trace.records += trace.records[-6000:] * 105
-    trace.instructions += 2 * 6000 * 105
+    trace.run("rep stosq; jmp .", DATA + 4096 * 8 + 512, DATA + 4096 * 9, accesses=sweep)
+    trace.repeat(1_100_000)
+    visit(*[0, 1] * 200)
+    trace.records += trace.records[:150_000]
+    trace.instructions += 2 * 150_000
     since = trace.instructions
-    visit(third, newer, older)
+    visit(*afterwards)
     machine = plain(l1d__size="8KiB", l1i__size="8KiB", dtlb__entries=8, dtlb__ways=2)
-    assert trace.totals(machine, since, detailed_warming=0)[misses] == 2
+    counts = trace.totals(machine, since, detailed_warming=0)
+    assert counts["l1d_misses"] == counts["l1i_misses"] == counts["dtlb_misses"] == 2
 
 
 def sampled(trace, machine, warm, touched=EVERYTHING, **options):
