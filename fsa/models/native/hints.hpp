@@ -10,7 +10,7 @@ ALWAYS_INLINE bool covers(const Way *way, u64 span, u64 address) { return (way->
 // The array's ways live in here, unless there are too many, so that a hint takes two bytes and no pointer.
 template <u32 GRAIN, bool HAS_NOTES = false> class Hints {
 public:
-    static constexpr u32 INDEX_BITS = 12;
+    static constexpr u32 INDEX_BITS = 13;
 
     Hints() { nowhere.key = UNUSED; }
 

@@ -243,11 +243,14 @@ private:
     // An operand that is no larger than a line.
     ALWAYS_INLINE void access_plain(u64 address, u64 pc, u32 reach, bool writes) {
         if (UNLIKELY(address >> ADDRESS_BITS)) return;
-        if (UNLIKELY((address ^ (address + reach)) >= line_size)) {
-            access_line(address, pc, writes);
-            address = (address + reach) & -u64(line_size);
-        }
+        if (UNLIKELY((address ^ (address + reach)) >= line_size)) return straddle(address, pc, reach, writes);
         access_line(address, pc, writes);
+    }
+
+    NEVER_INLINE void straddle(u64 address, u64 pc, u32 reach, bool writes) {
+        for (u64 part : {address, (address + reach) & -u64(line_size)})
+            if (!hierarchy.template quick_hit<L1D>(part, line_size, writes, hierarchy.clock.now))
+                access_line(part, pc, writes);
     }
 
     ALWAYS_INLINE void recover(Route &route, bool taken) {
