@@ -24,8 +24,9 @@ from fsa.translate.translator import Translator
 # so that short guests have some too.
 SHORTEST_SEGMENT, LONGEST_SEGMENT = 250_000, 32_000_000
 _LEAST_PROGRESS = 2048  # more than any block
-# In sixteenths of a segment. The long waits are for outer loops, which come round seldom.
-_LANDMARK_WAITS = (1, 1, 4, 12)
+# In sixteenths of a segment. The long waits are for outer loops, which come round seldom, and the last for a
+# phase that began meanwhile.
+_LANDMARK_WAITS = (1, 1, 4, 12, 1, 1)
 _AVX512_WARNING = (
     "The guest uses AVX-512, which fsa's CPUID does not offer. It runs without KVM, masked accesses count as whole, "
     "and gathers and scatters are not traced. Build it for x86-64-v3."

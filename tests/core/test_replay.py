@@ -59,11 +59,14 @@ def test_replays_see_the_memory_that_the_guest_saw(each_backend, tmp_path, monke
     assert run.warnings == [] and len(set(run.results)) == len(jobs) > 10
 
 
-def test_kvm_runs_most_of_bzip2(needs_kvm, tmp_path):
+@pytest.mark.parametrize("variables", [0, 20, 60, 100])
+def test_kvm_runs_most_of_bzip2(needs_kvm, tmp_path, variables):
+    """The environment shifts the segments against bzip2's phases, and a change of phase must not cost a landmark."""
     pick = random.Random(1).choice
     words = [bytes(pick(range(97, 123)) for _ in range(7)) for _ in range(3000)]
     (tmp_path / "input").write_bytes(b" ".join(pick(words) for _ in range(300_000)))
-    launch = Launch(("bzip2", "-9", "-c", str(tmp_path / "input")), stdout=str(tmp_path / "output"))
+    environment = {"PATH": os.environ["PATH"], **{f"V{index}": "x" * index for index in range(variables)}}
+    launch = Launch(("bzip2", "-9", "-c", str(tmp_path / "input")), environment, stdout=str(tmp_path / "output"))
     recording = record(launch, tmp_path / "bzip2.fsarec")
     assert (tmp_path / "output").read_bytes() == subprocess.run(launch.argv, capture_output=True).stdout
     replayed = replay(recording, "kvm")
