@@ -113,7 +113,7 @@ def test_targets_whose_ids_share_a_doorway():
 
 
 def test_more_hot_code_than_the_compiler_has_room_for():
-    """Each line and each window of the µop cache takes a stamp, and there are 2^18."""
+    """Each line and each window of the µop cache takes a stamp, and there are 2^17."""
     trace, text = Trace(), "mov rax, 0x1122334455667788; " * 200 + "jz ."
     for index in range(800):
         for _ in range(70):

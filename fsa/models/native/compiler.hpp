@@ -10,7 +10,8 @@
 
 class Compiler {
 public:
-    static constexpr size_t HOT_BYTES = 24 << 20, COLD_BYTES = 14 << 20;
+    // A C compiler's run would fill more, but a child must stay within 100 MiB beyond its guest.
+    static constexpr size_t HOT_BYTES = 14 << 20, COLD_BYTES = 8 << 20;
 
     Compiler(Arena &arena, u8 *memory_, const Surroundings &world) : memory(memory_), out(arena, world), branches(out) {
         restart();

@@ -43,7 +43,7 @@ struct Surroundings {
     };
     const void *functions[COUNT];
 
-    static constexpr u32 STAMPS = 1 << 18, DOORWAYS = 1 << 14;
+    static constexpr u32 STAMPS = 1 << 17, DOORWAYS = 1 << 14;
 };
 
 // The trace, as compiled code sees it.
@@ -104,8 +104,9 @@ struct Emitter {
     Stamp *stamp_of(Array array, u64 key, u64 detail = 0, u32 count = 1) {
         Name name = {key, detail * 8 + array};
         auto make = [&] {
+            Named *named = all_named + stamp_count;
             Stamp *first = world.stamps + std::exchange(stamp_count, stamp_count + count);
-            return new (arena.uninitialised<Named>(1)) Named{name, new (first) Stamp};
+            return new (named) Named{name, new (first) Stamp};
         };
         return names->get(name, make).stamp;
     }
@@ -206,6 +207,7 @@ private:
     }
 
     Arena &arena;
+    Named *const all_named = arena.uninitialised<Named>(Surroundings::STAMPS);
     Names *names = nullptr;
     u32 ticked_for = 0;  // by array: whether it has yet to use the clock's value
 };
